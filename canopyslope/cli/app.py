@@ -1,0 +1,68 @@
+"""The `canopyslope` command, and how its failures become messages and exit codes."""
+
+import logging
+import sys
+
+import typer
+
+from canopyslope import __version__
+from canopyslope.errors import InputError, log, redact
+
+app = typer.Typer(
+    help="Map and correct the slope error of LiDAR canopy height models, tree heights and biomass.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"canopyslope {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version and exit."
+    ),
+    debug: bool = typer.Option(False, "--debug", help="Show the traceback of an error."),
+) -> None:
+    pass
+
+
+class _Notices(logging.Handler):
+    """Looks stderr up for each notice, because a progress bar replaces it while it runs."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = "Warning" if record.levelno >= logging.WARNING else "Note"
+        print(f"{kind}: {redact(record.getMessage())}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Exit 0 on success, 2 for bad input or usage, and 1 otherwise."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    handler = _Notices()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        # --debug is taken out here so that it may stand anywhere on the line.
+        app([argument for argument in arguments if argument != "--debug"], prog_name="canopyslope")
+    except SystemExit as stop:
+        if stop.code == 130:
+            print("Interrupted. The same command resumes a run.", file=sys.stderr)
+        return int(stop.code or 0)
+    except Exception as error:
+        if "--debug" in arguments:
+            raise
+        if isinstance(error, InputError):
+            print(f"Error: {redact(error)}", file=sys.stderr)
+            return 2
+        cause = str(error) if isinstance(error, OSError) else f"{type(error).__name__}: {error}"
+        print(f"Error: {redact(cause).rstrip('.')}. Add --debug for the traceback.", file=sys.stderr)
+        return 1
+    finally:
+        log.removeHandler(handler)
+    return 0

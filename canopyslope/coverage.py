@@ -1,0 +1,139 @@
+"""Aligned rasters on one grid: what `io` hands to `analysis`.
+
+A survey reaches the user as a plain lazy Dataset. The `Coverage` behind it is remembered, because it can do
+what a Dataset cannot: cut any window into any chunks without a graph of the whole survey, tell from headers
+where there is nothing to read, and reach outside a crop for the halo.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+DEFAULT_CHUNK_SIZE = 1024
+
+
+class Window(NamedTuple):
+    """A block of cells: rows `top` to `bottom` and columns `left` to `right`, the ends left out."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grown(self, rows: int, cols: int) -> Window:
+        return Window(self.top - rows, self.bottom + rows, self.left - cols, self.right + cols)
+
+    def relative_to(self, other: Window) -> Window:
+        """The same cells, counted from the north-west corner of `other`."""
+        return Window(
+            self.top - other.top, self.bottom - other.top, self.left - other.left, self.right - other.left
+        )
+
+
+class Raster(Protocol):
+    """Lazy float32 cells on a north-up grid, NaN where missing."""
+
+    def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
+        """The cells between the first and last edges, with one chunk between each pair of edges."""
+
+    def has_data(self, window: Window) -> bool:
+        """False only if the window is certainly empty. Reads no cells."""
+
+
+@dataclass(frozen=True)
+class ArrayRaster:
+    """A raster that is a tidy NumPy or Dask array already."""
+
+    cells: da.Array | np.ndarray
+
+    def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
+        part = self.cells[row_edges[0] : row_edges[-1], col_edges[0] : col_edges[-1]]
+        chunks = tuple(np.diff(row_edges).tolist()), tuple(np.diff(col_edges).tolist())
+        return part.rechunk(chunks) if isinstance(part, da.Array) else da.from_array(part, chunks)
+
+    def has_data(self, window: Window) -> bool:
+        return True
+
+
+def chunk_edges(start: int, stop: int, size: int) -> list[int]:
+    """Edges on the multiples of `size`, where the blocks of the input most likely have theirs."""
+    return [start, *range((start // size + 1) * size, stop, size), stop]
+
+
+def metres_per_unit(geobox: GeoBox) -> float:
+    """The length of one unit of the grid's coordinates. A grid without a CRS is in metres."""
+    return 1.0 if geobox.crs is None else geobox.crs.proj.axis_info[0].unit_conversion_factor
+
+
+def grid_coords(geobox: GeoBox) -> xr.Coordinates:
+    """Cell centres and a CF grid mapping, as rioxarray reads them."""
+    a, (rows, cols) = geobox.transform, geobox.shape
+    mapping: dict[str, Any] = {"GeoTransform": " ".join(repr(float(v)) for v in a.to_gdal())}
+    if geobox.crs is not None:
+        mapping |= geobox.crs.proj.to_cf()
+        mapping["spatial_ref"] = mapping["crs_wkt"]
+    centres = {"y": a.f + a.e * (np.arange(rows) + 0.5), "x": a.c + a.a * (np.arange(cols) + 0.5)}
+    axes = {
+        name: (name, values, {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"})
+        for name, values in centres.items()
+    }
+    return xr.Coordinates({**axes, "spatial_ref": ((), 0, mapping)})
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Named rasters on the whole grid of a survey, and the part of it that is wanted."""
+
+    geobox: GeoBox
+    rasters: Mapping[str, Raster]
+    window: Window
+    chunk_size: int | None = None
+    #: "inputs" identifies what was opened, and "notices" says what was assumed. Both are plain JSON.
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def cell_size(self) -> tuple[float, float]:
+        """Metres between rows, and between columns."""
+        unit, transform = metres_per_unit(self.geobox), self.geobox.transform
+        return -transform.e * unit, transform.a * unit
+
+    @property
+    def cropped_geobox(self) -> GeoBox:
+        return self.geobox[self.window.slices]
+
+    def to_dataset(self) -> xr.Dataset:
+        size, (top, bottom, left, right) = self.chunk_size or DEFAULT_CHUNK_SIZE, self.window
+        edges = chunk_edges(top, bottom, size), chunk_edges(left, right, size)
+        arrays = {name: raster.read(*edges) for name, raster in self.rasters.items()}
+        dataset = xr.Dataset(
+            {name: (("y", "x"), array, {"units": "m"}) for name, array in arrays.items()},
+            grid_coords(self.cropped_geobox),
+            dict(self.attrs),
+        )
+        dataset.encoding["coverage"] = self, {name: array.name for name, array in arrays.items()}
+        return dataset
+
+    @staticmethod
+    def behind(dataset: xr.Dataset) -> Coverage | None:
+        """The coverage that made this Dataset, unless the Dataset has been changed since."""
+        coverage, names = dataset.encoding.get("coverage", (None, None))
+        if names != {name: getattr(variable.data, "name", None) for name, variable in dataset.items()}:
+            return None
+        coords = grid_coords(coverage.cropped_geobox)
+        same = all(name in dataset.coords and dataset[name].identical(coords[name]) for name in ("x", "y"))
+        return coverage if same else None

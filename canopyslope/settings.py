@@ -1,0 +1,171 @@
+"""What a user can set, with its default and help, and the three papers' presets."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any, NamedTuple
+
+from canopyslope.errors import InputError
+
+MAX_WINDOW_RADIUS = 15.0  # m; where radii that grow with height stop
+_NUMBER = r"(\d+\.?\d*|\.\d+)"
+_LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
+
+
+class WindowRule(NamedTuple):
+    """The treetop window: a radius of `base + growth·h` metres around a cell of height h."""
+
+    base: float
+    growth: float = 0.0
+    #: Such a radius stops at MAX_WINDOW_RADIUS and always holds the eight neighbours.
+    follows_height: bool = False
+    #: A top must also stand clear of the higher canopy around it.
+    needs_prominence: bool = False
+
+    @property
+    def widest(self) -> float:
+        return MAX_WINDOW_RADIUS if self.follows_height else self.base
+
+
+class Preset(NamedTuple):
+    """A paper's settings, and how it gridded its points."""
+
+    settings: dict[str, Any]
+    gridding: dict[str, Any]
+
+
+PRESETS = {
+    "alexander2018": Preset(
+        {"window_radius": 15.0, "min_height": 10.0, "slope_radius": 10.0},
+        {"resolution": 1.0, "dtm_method": "mean", "dsm_method": "max"},
+    ),
+    "khosravipour2015": Preset(
+        {"detector": "morphological", "window_radius": 0.525, "crown_radius": 3.5},
+        {"resolution": 0.15, "dtm_method": "tin", "dsm_method": "pitfree"},
+    ),
+    "duan2015": Preset(
+        {"stem": "centroid"},
+        {"resolution": 0.3, "dtm_method": "tin", "dsm_method": "idw"},
+    ),
+}
+
+
+def _setting(default: Any, metavar: str, help: str) -> Any:
+    return field(default=default, metadata={"metavar": metavar, "help": help})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a result, apart from the survey itself."""
+
+    window_radius: float | str = _setting(
+        "auto", "M|auto|A+B*h", "Radius of the treetop window, or of the morphological detector's disk."
+    )
+    min_height: float = _setting(5.0, "M", "Lowest height of a treetop.")
+    slope_radius: float = _setting(10.0, "M", "Radius of the disk of the mean slope; 0 for a cell's own.")
+    crown_radius: Any = _setting(3.5, "M|RASTER", "Crown radius R of the sphere and cone maps.")
+    crown_angle: Any = _setting(45.0, "DEG|RASTER", "Crown angle ψ of the cone maps.")
+    detector: str = _setting("window", "window|morphological", "How treetops are found.")
+    stem: str = _setting("apex", "apex|centroid", "The point of a crown under which its stem stands.")
+    crowns: Any = _setting(None, "POLYGONS", "Your own crown polygons, in place of those found on the DSM.")
+    allometry: str | Callable[..., Any] = _setting(
+        "angiosperm", "angiosperm|gymnosperm", "Biomass equation of Jucker et al. (2017)."
+    )
+    biomass_cell: float = _setting(100.0, "M", "Cell size of biomass.tif.")
+    tch_model: tuple[float, float] | None = _setting(
+        None, "A,B", "Also map biomass as A·TCH^B Mg/ha, from the mean canopy height."
+    )
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "window_radius": _window_radius(self.window_radius),
+            "min_height": _number("min_height", self.min_height, zero=True),
+            "slope_radius": _number("slope_radius", self.slope_radius, zero=True),
+            "crown_radius": _number_or_raster("crown_radius", self.crown_radius),
+            "crown_angle": _number_or_raster("crown_angle", self.crown_angle, zero=True, below=90),
+            "biomass_cell": _number("biomass_cell", self.biomass_cell),
+            "tch_model": _tch_model(self.tch_model),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        check_choice("--detector", self.detector, ["window", "morphological"])
+        check_choice("--stem", self.stem, ["apex", "centroid"])
+        if not callable(self.allometry):
+            check_choice("--allometry", self.allometry, ["angiosperm", "gymnosperm"])
+        if self.detector == "morphological" and "h" in str(self.window_radius):
+            raise InputError(
+                f"The morphological detector has one disk for all heights, so --window-radius "
+                f"{self.window_radius} does not suit it. Give a radius in metres, or auto."
+            )
+
+    @classmethod
+    def from_options(cls, preset: str | None = None, **options: Any) -> Settings:
+        """The defaults, then the preset, then every option that is not None."""
+        for name in options:
+            check_choice("setting", name, [setting.name for setting in fields(cls)])
+        given = {name: value for name, value in options.items() if value is not None}
+        if preset is None:
+            return cls(**given)
+        check_choice("--preset", preset, list(PRESETS))
+        return cls(**PRESETS[preset].settings | given)
+
+    @property
+    def window(self) -> WindowRule:
+        if not isinstance(self.window_radius, str):
+            return WindowRule(self.window_radius)
+        if linear := _LINEAR_WINDOW.fullmatch(self.window_radius):
+            return WindowRule(float(linear[1]), float(linear[2]), follows_height=True)
+        if self.detector == "morphological":
+            return WindowRule(PRESETS["khosravipour2015"].settings["window_radius"])
+        return WindowRule(1.0, 0.03, follows_height=True, needs_prominence=True)
+
+
+def check_choice(what: str, value: object, choices: list[str]) -> None:
+    if value not in choices:
+        close = get_close_matches(str(value), choices, n=1)
+        remedy = f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(choices)}."
+        raise InputError(f"Unknown {what} '{value}'. {remedy}")
+
+
+def _as_float(value: object) -> float | None:
+    try:
+        return float(value) if isinstance(value, Real | str) else None
+    except ValueError:
+        return None
+
+
+def _number(name: str, value: object, *, zero: bool = False, below: float = math.inf) -> float:
+    number = _as_float(value)
+    if number is None or not 0 <= number < below or (number == 0 and not zero):
+        wanted = ("of 0 or more" if zero else "above 0") + (f" and below {below}" if below < math.inf else "")
+        raise InputError(f"--{name.replace('_', '-')} cannot be {value}. Give a number {wanted}.")
+    return number
+
+
+def _number_or_raster(name: str, value: object, **limits: Any) -> Any:
+    return value if _as_float(value) is None else _number(name, value, **limits)
+
+
+def _window_radius(value: object) -> float | str:
+    if _as_float(value) is not None:
+        return _number("window_radius", value)
+    text = str(value).replace(" ", "").lower()
+    if text != "auto" and not _LINEAR_WINDOW.fullmatch(text):
+        raise InputError(
+            f"--window-radius cannot be '{value}'. Give metres (5), auto, or a rule of the height (1+0.03*h)."
+        )
+    return text
+
+
+def _tch_model(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    parts = value.split(",") if isinstance(value, str) else value
+    if isinstance(parts, Real) or len(parts) != 2:
+        raise InputError(f"--tch-model cannot be {value}. Give A and B of A·TCH^B, as in 2.5,1.4.")
+    return _number("tch_model", parts[0]), _number("tch_model", parts[1])
