@@ -71,8 +71,8 @@ class ArrayRaster:
 
 
 def chunk_edges(start: int, stop: int, size: int) -> list[int]:
-    """Edges on the multiples of `size`, where the blocks of the input most likely have theirs."""
-    return [start, *range((start // size + 1) * size, stop, size), stop]
+    """Equal chunks and a shorter last one, as Zarr wants them."""
+    return [*range(start, stop, size), stop]
 
 
 def metres_per_unit(geobox: GeoBox) -> float:
