@@ -1,0 +1,150 @@
+"""The bytes of a cloud-optimised GeoTIFF: all directories first, then the tiles, coarsest level first.
+
+GDAL's own writer needs a finished source that it can read several times, fills a cache of a twentieth of the
+memory, and visits every empty tile. So GDAL only supplies the tags that describe the map, and the tiles are
+laid out here, after TIFF 6.0, its Technical Note 3 (the predictor for floats) and GDAL's notes on the COG.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO, NamedTuple
+
+import numpy as np
+from numcodecs import Zstd
+
+TILE = 512  # cells
+CLASSIC_LIMIT = 2**32  # bytes; a larger file has to be a BigTIFF
+
+_SHORT, _LONG, _LONG8 = 3, 4, 16
+_TYPE_SIZES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 12: 8, _LONG8: 8}
+_SUBFILE_TYPE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR = 254, 256, 257, 259, 317
+_TILE_WIDTH, _TILE_HEIGHT, _TILE_OFFSETS, _TILE_SIZES = 322, 323, 324, 325
+_STRIP_TAGS = {273, 278, 279}
+_FIRST_GEO_TAG, _NODATA = 33550, 42113
+_ZSTD = 50000
+_PROMISES = (
+    b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
+    b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
+)
+_PREAMBLE = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_PROMISES), _PROMISES)
+
+
+class Tag(NamedTuple):
+    type: int
+    content: bytes
+
+
+def _numbers(type: int, values: Sequence[int] | np.ndarray) -> Tag:
+    return Tag(type, np.asarray(values).astype(f"<u{_TYPE_SIZES[type]}").tobytes())
+
+
+def read_tags(tiff: bytes) -> dict[int, Tag]:
+    """The first directory of a little-endian classic TIFF."""
+    (start,) = struct.unpack_from("<I", tiff, 4)
+    (count,) = struct.unpack_from("<H", tiff, start)
+    tags = {}
+    for entry in range(start + 2, start + 2 + 12 * count, 12):
+        code, type, length, offset = struct.unpack_from("<HHII", tiff, entry)
+        size = length * _TYPE_SIZES[type]
+        offset = offset if size > 4 else entry + 8
+        tags[code] = Tag(type, tiff[offset : offset + size])
+    return tags
+
+
+def compress(tile: np.ndarray) -> bytes:
+    """A tile of rows, columns and bands, as it is stored."""
+    rows, _, bands = tile.shape
+    if tile.dtype.kind == "f":
+        # Each row's bytes are sorted by significance, and then stored as differences.
+        planes = tile.view(np.uint8).reshape(rows, -1, tile.itemsize)[:, :, ::-1].transpose(0, 2, 1)
+        ordered = np.ascontiguousarray(planes).reshape(rows, -1)
+        tile = np.empty_like(ordered)
+        tile[:, :bands] = ordered[:, :bands]
+        np.subtract(ordered[:, bands:], ordered[:, :-bands], out=tile[:, bands:])
+    return Zstd(level=1).encode(tile)
+
+
+class Pyramid:
+    """Compressed tiles of the image (level 0) and its overviews, taken in any order and kept in `spool`."""
+
+    def __init__(self, shape: tuple[int, int], blank: np.ndarray, spool: IO[bytes]) -> None:
+        self.shapes = [shape]
+        while max(self.shapes[-1]) > TILE:
+            self.shapes.append((-(-self.shapes[-1][0] // 2), -(-self.shapes[-1][1] // 2)))
+        self._spool, self._floats = spool, blank.dtype.kind == "f"
+        # Each tile's start and size in the spool. Those that are never added are the blank one.
+        size = spool.write(compress(blank))
+        self._places = [
+            np.full((-(-rows // TILE), -(-cols // TILE), 2), (0, size), np.int64)
+            for rows, cols in self.shapes
+        ]
+
+    def add(self, level: int, row: int, col: int, tile: np.ndarray) -> None:
+        self._places[level][row, col] = self._spool.tell(), self._spool.write(compress(tile))
+
+    def save(self, path: Path, description: dict[int, Tag]) -> None:
+        """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner."""
+        tile_bytes = sum(int((places[..., 1] + 8).sum()) for places in self._places)
+        big = len(self._header(description, 0, False)) + tile_bytes >= CLASSIC_LIMIT
+        with open(path, "wb") as file:
+            file.write(self._header(description, len(self._header(description, 0, big)), big))
+            for places in reversed(self._places):
+                for start, size in places.reshape(-1, 2):
+                    self._spool.seek(start)
+                    tile = self._spool.read(size)
+                    file.writelines([struct.pack("<I", size), tile, tile[-4:]])
+
+    def _header(self, description: dict[int, Tag], first_tile: int, big: bool) -> bytes:
+        directories: list[dict[int, Tag]] = []
+        for level in reversed(range(len(self.shapes))):
+            sizes = self._places[level][..., 1].ravel()
+            ends = first_tile + np.cumsum(sizes + 8)  # four bytes lead each tile, and four trail it
+            first_tile = int(ends[-1])
+            tags = {
+                code: tag
+                for code, tag in description.items()
+                if code not in _STRIP_TAGS and (level == 0 or code < _FIRST_GEO_TAG or code == _NODATA)
+            }
+            tags |= {
+                _SUBFILE_TYPE: _numbers(_LONG, [level > 0]),
+                _HEIGHT: _numbers(_LONG, self.shapes[level][:1]),
+                _WIDTH: _numbers(_LONG, self.shapes[level][1:]),
+                _COMPRESSION: _numbers(_SHORT, [_ZSTD]),
+                _PREDICTOR: _numbers(_SHORT, [3 if self._floats else 1]),
+                _TILE_WIDTH: _numbers(_SHORT, [TILE]),
+                _TILE_HEIGHT: _numbers(_SHORT, [TILE]),
+                _TILE_OFFSETS: _numbers(_LONG8 if big else _LONG, ends - sizes - 4),
+                _TILE_SIZES: _numbers(_LONG, sizes),
+            }
+            directories.insert(0, tags)
+        return _pack(directories, big)
+
+
+def _pack(directories: list[dict[int, Tag]], big: bool) -> bytes:
+    """The signature, the chain of directories, and the values that are too long to stand in them."""
+    magic, count, pointer = (b"II+\0\x08\0\0\0", "<Q", "Q") if big else (b"II*\0", "<H", "I")
+    width = struct.calcsize("<" + pointer)
+    preamble = _even(_PREAMBLE)
+    position = len(magic) + width + len(preamble)
+    head = bytearray(magic + struct.pack("<" + pointer, position) + preamble)
+    lengths = [struct.calcsize(count) + len(tags) * (4 + 2 * width) + width for tags in directories]
+    values_start, values = position + sum(lengths), bytearray()
+    for tags, length in zip(directories, lengths, strict=True):
+        head += struct.pack(count, len(tags))
+        for code, (type, content) in sorted(tags.items()):
+            head += struct.pack("<HH" + pointer, code, type, len(content) // _TYPE_SIZES[type])
+            if len(content) <= width:
+                head += content.ljust(width, b"\0")
+            else:
+                head += struct.pack("<" + pointer, values_start + len(values))
+                values += _even(content)
+        position += length
+        head += struct.pack("<" + pointer, position if position < values_start else 0)
+    return bytes(head + values)
+
+
+def _even(content: bytes) -> bytes:
+    return content + b"\0" * (len(content) % 2)
