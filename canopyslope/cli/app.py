@@ -6,6 +6,7 @@ import sys
 import typer
 
 from canopyslope import __version__
+from canopyslope.cli import points
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
@@ -15,6 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(points.grid)
 
 
 def _show_version(wanted: bool) -> None:

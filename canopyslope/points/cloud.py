@@ -1,0 +1,178 @@
+"""The files of one survey as one cloud, and whether a terrain can be had from it."""
+
+from __future__ import annotations
+
+import hashlib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from canopyslope.errors import InputError, log, redact
+from canopyslope.io.sources import expand_sources, is_url
+from canopyslope.io.units import (
+    height_unit,
+    horizontal_crs,
+    parse_crs,
+    parse_z_unit,
+    unit_name,
+    vertical_unit,
+)
+from canopyslope.points.las import LasFile, Slab, require_laspy
+from canopyslope.points.lattice import Bounds, Lattice
+
+_PROBE_SIZE, _MOST_PROBES = 10_000, 400
+_NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
+
+
+@dataclass(frozen=True)
+class Cloud:
+    files: tuple[LasFile, ...]  # none is empty
+    crs: CRS | None
+    notices: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return listing(self.files)
+
+    @property
+    def metres_per_unit(self) -> float:
+        return 1.0 if self.crs is None else self.crs.axis_info[0].unit_conversion_factor
+
+    @property
+    def bounds(self) -> Bounds:
+        west, south, east, north = zip(*(file.bounds for file in self.files), strict=True)
+        return min(west), min(south), max(east), max(north)
+
+    @property
+    def area(self) -> float:
+        """m² inside the files' bounds, and at least 1."""
+        boxes = shapely.box(*np.transpose([file.bounds for file in self.files]))
+        return max(shapely.union_all(boxes[shapely.area(boxes) > 0]).area * self.metres_per_unit**2, 1.0)
+
+    @property
+    def fingerprint(self) -> str:
+        facts = [(str(file), file.stamp, file.count, file.bounds, file.height_unit) for file in self.files]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+
+    def lattice(self, resolution: float) -> Lattice:
+        lattice = Lattice.covering(self.bounds, resolution, self.metres_per_unit)
+        if max(lattice.shape) * lattice.steps >= 2**31:
+            span = max(lattice.shape) * resolution / 1000
+            raise InputError(
+                f"By their headers, the points of {self} lie up to {span:,.0f} km apart. "
+                "Leave out files of other regions, or repair their bounds (lasinfo -repair)."
+            )
+        return lattice
+
+
+def listing(files: Any) -> str:
+    first, *others = files
+    return f"{first} and {len(others):,} more" if others else str(first)
+
+
+def open_cloud(source: Any, *, crs: Any = None, z_unit: str | None = None, option: str = "--points") -> Cloud:
+    """Reads the headers, and a few thousand points to see that there is ground."""
+    require_laspy()
+    given_crs, given_unit = parse_crs(crs), parse_z_unit(z_unit)
+    paths = expand_sources(source, [".las", ".laz"], option)
+    with ThreadPoolExecutor(16) as pool:
+        opened = list((pool.map if is_url(paths[0]) else map)(LasFile.from_header, paths))
+    files = [file for file in opened if file.count]
+    if not files:
+        raise InputError(f"There are no points in {listing(opened)}. Check that these are the right files.")
+    notices = []
+    if empty := [file for file in opened if not file.count]:
+        notices.append(f"Left out for holding no points: {listing(empty)}.")
+    cloud_crs = horizontal_crs(given_crs) if given_crs else _common_crs(files, notices)
+    if cloud_crs is not None and (cloud_crs.is_geographic or cloud_crs.is_geocentric):
+        raise InputError(
+            f"{files[0]} is in {cloud_crs.name}, which is not a map projection. "
+            "Reproject the points first (pdal translate, las2las), or give the true CRS with --crs."
+        )
+    files = _with_height_units(files, cloud_crs, given_unit or vertical_unit(given_crs), notices)
+    _check_ground(files)
+    for notice in notices:
+        log.info(notice)
+    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)))
+
+
+def same_crs(one: CRS, other: CRS) -> bool:
+    if one is other or one.equals(other, ignore_axis_order=True):
+        return True
+    return (code := one.to_epsg()) is not None and code == other.to_epsg()
+
+
+def _common_crs(files: list[LasFile], notices: list[str]) -> CRS | None:
+    # Files that describe their CRS alike share one object, so few are compared.
+    kinds = list({id(file.crs): (file, file.crs) for file in files if file.crs is not None}.values())
+    if not kinds:
+        notices.append(f"No CRS is stated in {listing(files)}, so metres are assumed. Give one with --crs.")
+        return None
+    first, crs = kinds[0]
+    for file, other in kinds[1:]:
+        if not same_crs(crs, other):
+            raise InputError(
+                f"{file} is in {other.name}, but {first} is in {crs.name}. "
+                "Reproject one of them, or give --crs if only the label is wrong."
+            )
+    if unplaced := [file for file in files if file.crs is None]:
+        notices.append(f"No CRS is stated in {listing(unplaced)}, so that of the other files is assumed.")
+    return crs
+
+
+def _with_height_units(
+    files: list[LasFile], crs: CRS | None, given: float | None, notices: list[str]
+) -> list[LasFile]:
+    """The unit that was given, or else the file's own, or else the other files', or else that of the map."""
+    stated = [given] if given else sorted({file.height_unit for file in files if file.height_unit})
+    if len(stated) == 1:
+        usual = stated[0]
+    else:
+        usual, notice = height_unit(crs, None, "the points")
+        notices += [notice] if notice and not all(file.height_unit for file in files) else []
+    for unit in set(stated) - {1.0}:
+        notices.append(f"Heights of the points are converted to metres from {unit_name(unit)}.")
+    return [replace(file, height_unit=given or file.height_unit or usual) for file in files]
+
+
+def _check_ground(files: list[LasFile]) -> None:
+    if not _sample_ground(files, _MOST_PROBES).size:
+        raise InputError(
+            f"No ground points (class 2) were found in {listing(files)}, and the terrain is made from them. "
+            "Classify the ground first, with PDAL's filters.smrf, lidR's classify_ground or lasground."
+        )
+    level = []
+    for file in files:
+        if file.lowest * (file.height_unit or 1) < _NEAR_ZERO:
+            ground = _sample_ground([file], 8, until_relief=True)
+            if ground.size and not _has_relief(ground):
+                level.append(file)
+            elif ground.size:
+                return  # true elevations come down to 0 here, so a file that is level at 0 is the sea
+    if level:
+        raise InputError(
+            f"The ground of {listing(level)} is level at 0, so the cloud is already height-normalised and "
+            "its slope is gone. Give the points with their original elevations."
+        )
+
+
+def _has_relief(ground: np.ndarray) -> bool:
+    """Normalising with a raster DTM leaves the ground some decimetres either side of 0."""
+    return bool(abs(np.median(ground)) > 0.05 or np.quantile(np.abs(ground), 0.9) > 0.3)
+
+
+def _sample_ground(files: list[LasFile], probes: int, *, until_relief: bool = False) -> np.ndarray:
+    """Elevations of ground points, from runs of points that lie evenly through the files."""
+    counts = np.array([-(-file.count // _PROBE_SIZE) for file in files])
+    ends, ground = np.cumsum(counts), np.empty(0)
+    for run in np.unique(np.linspace(0, ends[-1] - 1, probes).round().astype(int)):
+        index = int(np.searchsorted(ends, run, side="right"))
+        start = int(run - ends[index] + counts[index]) * _PROBE_SIZE
+        returns = Slab(files[index], start, _PROBE_SIZE).returns(parallel=False)
+        ground = np.append(ground, returns.z[returns.is_ground])
+        if ground.size and (not until_relief or _has_relief(ground)):
+            break
+    return ground
