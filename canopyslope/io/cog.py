@@ -56,10 +56,11 @@ def store_to_cog(store: MapStore, name: str | Sequence[str], folder: Folder, fil
     blank = missing_cells((TILE, TILE, len(names)), dtype)
     written = [store.written(name) for name in names]
     read_tile = _tile_reader(store, names, written, blank)
-    description = _describe(store, names, dtype)
+    description, nodata = _describe(store, names, dtype)
+    blank_is_nodata = dtype.kind == "f" or not nodata
 
     with folder.publish(filename) as path, open(f"{path}.tiles", "w+b") as spool:
-        pyramid = Pyramid(store.shape, blank, spool)
+        pyramid = Pyramid(store.shape, None if blank_is_nodata else blank, spool)
         occupied = [_tiles_under(store, set().union(*written))]
         for _ in pyramid.shapes[1:]:
             occupied.append({(row // 2, col // 2) for row, col in occupied[-1]})
@@ -139,20 +140,21 @@ def _nodata(dtype: np.dtype, attrs: Mapping[str, Any]) -> float | None:
     return attrs.get("_FillValue", flags_and_ids.get(dtype.name))
 
 
-def _describe(store: MapStore, names: list[str], dtype: np.dtype) -> dict[int, Tag]:
-    """The tags that GDAL gives one cell of this map: its place, CRS, nodata, names and units."""
+def _describe(store: MapStore, names: list[str], dtype: np.dtype) -> tuple[dict[int, Tag], float | None]:
+    """The tags that GDAL gives one cell of this map: its place, CRS, names and units. And its nodata."""
     from rasterio.errors import NotGeoreferencedWarning
     from rasterio.io import MemoryFile
 
     metadata = store.folder.read_json(".zmetadata")["metadata"]
     grid, bands = metadata["spatial_ref/.zattrs"], [metadata[f"{name}/.zattrs"] for name in names]
-    nodata = {_nodata(dtype, attrs) for attrs in bands}
+    wanted = {_nodata(dtype, attrs) for attrs in bands}
+    nodata = wanted.pop() if len(wanted) == 1 else None  # a TIFF has one for all bands
     profile = {
         "count": len(names),
         "dtype": dtype.name,
         "crs": grid.get("crs_wkt"),
         "transform": Affine.from_gdal(*map(float, grid["GeoTransform"].split())),
-        "nodata": nodata.pop() if len(nodata) == 1 else None,  # a TIFF has one for all bands
+        "nodata": nodata,
     }
     layout = {"photometric": "minisblack", "interleave": "pixel", "endianness": "little"}
     with MemoryFile() as file, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
@@ -164,4 +166,4 @@ def _describe(store: MapStore, names: list[str], dtype: np.dtype) -> dict[int, T
             for band, attrs in enumerate(bands, 1):
                 if isinstance(attrs.get("long_name"), str):
                     cell.update_tags(band, long_name=attrs["long_name"])
-        return read_tags(file.read())
+        return read_tags(file.read()), nodata

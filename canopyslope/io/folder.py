@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import glob
 import json
 import math
 import os
@@ -89,8 +90,10 @@ class Folder:
 
     @staticmethod
     def holding(path: str | os.PathLike[str]) -> tuple[Folder, str]:
-        """The folder that holds `path`, and the name that it has there."""
+        """The folder that holds `path`, and the name that it has there. A link stands for its target."""
         whole = Folder(path)
+        if whole.is_local and os.path.islink(whole.url):
+            whole = Folder(os.path.realpath(whole.url))
         parent, name = os.path.split(whole.url) if whole.is_local else whole.url.rsplit("/", 1)
         if not name or parent.endswith(":/"):
             raise InputError(f"{whole} is a whole disk or bucket. Give a name inside it.")
@@ -168,14 +171,13 @@ class Folder:
         """Removes a file or a whole tree, if it is there. Of a link, only the link goes."""
         if not self.is_local:
             with suppress(FileNotFoundError):
-                # The files are listed first, because `rm` would read a name with * or [ as a pattern.
                 self._remote(name, _remove_objects)
-        elif self.contains(name):
+        elif self.exists(name) and self.contains(name):
             path = self.locate(name)
             if os.path.isdir(path) and not os.path.islink(path):
                 shutil.rmtree(path)
             else:
-                with suppress(FileNotFoundError, NotADirectoryError):
+                with suppress(FileNotFoundError):
                     os.unlink(path)
 
     def contains(self, name: str) -> bool:
@@ -273,7 +275,11 @@ class Folder:
 
 
 def _remove_objects(fs: Any, path: str) -> None:
-    if paths := fs.find(path):
+    paths = fs.find(path)
+    if any(glob.has_magic(path) for path in paths):  # `rm` is quicker, but takes such names for patterns
+        for path in paths:
+            fs.rm_file(path)
+    elif paths:
         fs.rm(paths)
 
 

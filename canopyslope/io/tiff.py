@@ -22,7 +22,7 @@ _SHORT, _LONG, _LONG8 = 3, 4, 16
 _TYPE_SIZES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 12: 8, _LONG8: 8}
 _SUBFILE_TYPE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR = 254, 256, 257, 259, 317
 _TILE_WIDTH, _TILE_HEIGHT, _TILE_OFFSETS, _TILE_SIZES = 322, 323, 324, 325
-_STRIP_TAGS = {273, 278, 279}
+_SAMPLE_FORMAT, _STRIP_TAGS = 339, {273, 278, 279}
 _FIRST_GEO_TAG, _NODATA = 33550, 42113
 _ZSTD = 50000
 _PROMISES = (
@@ -70,13 +70,14 @@ def compress(tile: np.ndarray) -> bytes:
 class Pyramid:
     """Compressed tiles of the image (level 0) and its overviews, taken in any order and kept in `spool`."""
 
-    def __init__(self, shape: tuple[int, int], blank: np.ndarray, spool: IO[bytes]) -> None:
+    def __init__(self, shape: tuple[int, int], filler: np.ndarray | None, spool: IO[bytes]) -> None:
+        """Tiles that are never added hold `filler`. Without one they take no room, and read as nodata."""
         self.shapes = [shape]
         while max(self.shapes[-1]) > TILE:
             self.shapes.append((-(-self.shapes[-1][0] // 2), -(-self.shapes[-1][1] // 2)))
-        self._spool, self._floats = spool, blank.dtype.kind == "f"
-        # Each tile's start and size in the spool. Those that are never added are the blank one.
-        size = spool.write(compress(blank))
+        self._spool = spool
+        size = 0 if filler is None else spool.write(compress(filler))
+        # Each tile's start and size in the spool.
         self._places = [
             np.full((-(-rows // TILE), -(-cols // TILE), 2), (0, size), np.int64)
             for rows, cols in self.shapes
@@ -87,21 +88,22 @@ class Pyramid:
 
     def save(self, path: Path, description: dict[int, Tag]) -> None:
         """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner."""
-        tile_bytes = sum(int((places[..., 1] + 8).sum()) for places in self._places)
+        tile_bytes = sum(int(_framed(places[..., 1]).sum()) for places in self._places)
         big = len(self._header(description, 0, False)) + tile_bytes >= CLASSIC_LIMIT
         with open(path, "wb") as file:
             file.write(self._header(description, len(self._header(description, 0, big)), big))
             for places in reversed(self._places):
-                for start, size in places.reshape(-1, 2):
+                for start, size in places[places[..., 1] > 0]:
                     self._spool.seek(start)
                     tile = self._spool.read(size)
                     file.writelines([struct.pack("<I", size), tile, tile[-4:]])
 
     def _header(self, description: dict[int, Tag], first_tile: int, big: bool) -> bytes:
+        floats = description[_SAMPLE_FORMAT].content[0] == 3
         directories: list[dict[int, Tag]] = []
         for level in reversed(range(len(self.shapes))):
             sizes = self._places[level][..., 1].ravel()
-            ends = first_tile + np.cumsum(sizes + 8)  # four bytes lead each tile, and four trail it
+            ends = first_tile + np.cumsum(_framed(sizes))
             first_tile = int(ends[-1])
             tags = {
                 code: tag
@@ -113,14 +115,19 @@ class Pyramid:
                 _HEIGHT: _numbers(_LONG, self.shapes[level][:1]),
                 _WIDTH: _numbers(_LONG, self.shapes[level][1:]),
                 _COMPRESSION: _numbers(_SHORT, [_ZSTD]),
-                _PREDICTOR: _numbers(_SHORT, [3 if self._floats else 1]),
+                _PREDICTOR: _numbers(_SHORT, [3 if floats else 1]),
                 _TILE_WIDTH: _numbers(_SHORT, [TILE]),
                 _TILE_HEIGHT: _numbers(_SHORT, [TILE]),
-                _TILE_OFFSETS: _numbers(_LONG8 if big else _LONG, ends - sizes - 4),
+                _TILE_OFFSETS: _numbers(_LONG8 if big else _LONG, np.where(sizes, ends - sizes - 4, 0)),
                 _TILE_SIZES: _numbers(_LONG, sizes),
             }
             directories.insert(0, tags)
         return _pack(directories, big)
+
+
+def _framed(sizes: np.ndarray) -> np.ndarray:
+    """Four bytes lead each tile that is stored, and four trail it."""
+    return np.where(sizes, sizes + 8, 0)
 
 
 def _pack(directories: list[dict[int, Tag]], big: bool) -> bytes:

@@ -72,6 +72,8 @@ def write_maps(maps: xr.Dataset | xr.DataArray, folder: Folder) -> MapStore:
     writes = da.map_blocks(_write_chunks, *arrays, store=store, chunks=(1, 1), meta=np.empty((0, 0), bool))
     # Cells that are in this process already gain nothing from a trip to a cluster.
     writes.compute(scheduler=None if chunks else dask.threaded.get)
+    if len(store.written(next(iter(layers)))) < writes.size:
+        raise _unseen(folder)
     return store
 
 
@@ -135,10 +137,7 @@ class MapStore:
         try:
             self.folder.write(f"{name}/{row}.{col}", CODEC.encode(chunk), make_parents=False)
         except FileNotFoundError as error:
-            raise InputError(
-                f"A worker cannot see {self.folder}. Workers write for themselves, so give an output path "
-                "on a disk that they all share, or on object storage."
-            ) from error
+            raise _unseen(self.folder) from error
 
     def read(self, name: str, row: int, col: int) -> np.ndarray:
         """A chunk that was written, at its full size even on the grid's edge."""
@@ -154,6 +153,13 @@ class MapStore:
     def chunk_window(self, row: int, col: int) -> Window:
         (height, width), (rows, cols) = self.chunk_shape, self.shape
         return Window(row * height, min((row + 1) * height, rows), col * width, min((col + 1) * width, cols))
+
+
+def _unseen(folder: Folder) -> InputError:
+    return InputError(
+        f"A worker cannot see {folder}. Workers write for themselves, so give an output path on a disk that "
+        "they all share, or on object storage."
+    )
 
 
 def missing_cells(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

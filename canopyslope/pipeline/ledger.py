@@ -134,11 +134,22 @@ def _difference(old: Any, new: Any, key: str = "") -> str:
             if old.get(name) != new.get(name):
                 return _difference(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     if isinstance(old, list) and isinstance(new, list) and any(isinstance(v, dict | list) for v in old + new):
-        if len(old) != len(new):
-            return f"{key} had {len(old)} entries and now has {len(new)}"
-        index = next(index for index in range(len(old)) if old[index] != new[index])
-        return _difference(old[index], new[index], f"{key}[{index}]")
+        before, after = _by_name(old), _by_name(new)
+        for name in {**before, **after}:
+            if name not in before or name not in after:
+                return f"{key} {'no longer has' if name in before else 'now also has'} {name}"
+            if before[name] != after[name]:
+                return _difference(before[name], after[name], f"{key}[{name}]")
     return f"{key} was {_shown(old)} and is now {_shown(new)}"
+
+
+def _by_name(entries: list[Any]) -> dict[str, Any]:
+    """Entries under their first text, which for an input is its path."""
+    named = {}
+    for index, entry in enumerate(entries):
+        fields = entry.values() if isinstance(entry, dict) else entry if isinstance(entry, list) else [entry]
+        named[next((field for field in fields if isinstance(field, str)), str(index))] = entry
+    return named
 
 
 def _shown(value: Any) -> str:

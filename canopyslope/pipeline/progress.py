@@ -57,6 +57,8 @@ def _lines(title: str, tally: _Tally) -> Advance:
         print(f"{title}: {tally}", file=sys.stderr, flush=True)
         return monotonic(), tally.done
 
+    shown_at, shown = report()
+
     def advance(n: int = 1) -> None:
         nonlocal shown_at, shown
         tally.done += n
@@ -64,7 +66,6 @@ def _lines(title: str, tally: _Tally) -> Advance:
         if shown < tally.total <= tally.done or monotonic() - shown_at >= pause:
             shown_at, shown = report()
 
-    shown_at, shown = report()
     return advance
 
 
