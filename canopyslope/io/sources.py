@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Collection, Iterable
+from functools import partial
 from typing import Any
 
 from canopyslope.errors import InputError, redact
@@ -95,6 +96,7 @@ def _remote_files(url: str, endings: tuple[str, ...], option: str) -> list[str]:
     from canopyslope.io.remote import file_system, reaching
 
     fs, path = file_system(url)
+    fs.invalidate_cache()
     if glob.has_magic(path):
         files = _matching(reaching(url, lambda: fs.glob(path)), url, endings)
         if not files:
@@ -106,6 +108,9 @@ def _remote_files(url: str, endings: tuple[str, ...], option: str) -> list[str]:
             raise _nothing_in(url, endings, option)
     else:
         return [url]
+    # fsspec remembers a folder's listing, and then needs no request for each file's size or side files.
+    for folder in {file.rpartition("/")[0] for file in files}:
+        reaching(url, partial(fs.ls, folder))
     return [fs.unstrip_protocol(file) for file in files]
 
 

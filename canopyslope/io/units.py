@@ -84,8 +84,8 @@ def height_unit(
     else:
         metres = crs.axis_info[0].unit_conversion_factor
         return metres, (
-            f"The CRS of {subject} is in {unit_name(metres)} and names no vertical unit, so heights are taken "
-            f"to be in {unit_name(metres)} too and converted to metres. If they are not, give --z-unit."
+            f"The CRS of {subject} is in {unit_name(metres)} and names no vertical unit, so heights are "
+            f"taken to be in {unit_name(metres)} too, and converted. If they are not, give --z-unit."
         )
     if metres == 1:
         return 1.0, None
