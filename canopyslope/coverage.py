@@ -7,8 +7,9 @@ where there is nothing to read, and reach outside a crop for the halo.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise, product
 from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
@@ -37,6 +38,17 @@ class Window(NamedTuple):
 
     def grown(self, rows: int, cols: int) -> Window:
         return Window(self.top - rows, self.bottom + rows, self.left - cols, self.right + cols)
+
+    def clipped_to(self, other: Window) -> Window:
+        """The cells that both hold; a window without rows or columns if there are none."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        bottom, right = min(self.bottom, other.bottom), min(self.right, other.right)
+        return Window(top, max(top, bottom), left, max(left, right))
+
+    def tiles(self, size: int) -> Iterator[Window]:
+        """Its chunks, from north to south and west to east."""
+        rows, cols = chunk_edges(self.top, self.bottom, size), chunk_edges(self.left, self.right, size)
+        return (Window(*row, *col) for row, col in product(pairwise(rows), pairwise(cols)))
 
     def relative_to(self, other: Window) -> Window:
         """The same cells, counted from the north-west corner of `other`."""

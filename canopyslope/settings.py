@@ -18,18 +18,15 @@ _LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
 
 
 class WindowRule(NamedTuple):
-    """The treetop window: a radius of `base + growth·h` metres around a cell of height h."""
+    """The treetop window: a radius of `base + growth·h` metres, `widest` at most, around a cell of height h."""
 
     base: float
-    growth: float = 0.0
-    #: Such a radius stops at MAX_WINDOW_RADIUS and always holds the eight neighbours.
+    growth: float
+    widest: float
+    #: Such a window always holds the eight neighbours.
     follows_height: bool = False
-    #: A top must also stand clear of the higher canopy around it.
-    needs_prominence: bool = False
-
-    @property
-    def widest(self) -> float:
-        return MAX_WINDOW_RADIUS if self.follows_height else self.base
+    #: A top is dropped if it is a mere bump on a broader crown.
+    merges_bumps: bool = False
 
 
 class Preset(NamedTuple):
@@ -116,13 +113,14 @@ class Settings:
 
     @property
     def window(self) -> WindowRule:
-        if not isinstance(self.window_radius, str):
-            return WindowRule(self.window_radius)
-        if linear := _LINEAR_WINDOW.fullmatch(self.window_radius):
-            return WindowRule(float(linear[1]), float(linear[2]), follows_height=True)
-        if self.detector == "morphological":
-            return WindowRule(PRESETS["khosravipour2015"].settings["window_radius"])
-        return WindowRule(1.0, 0.03, follows_height=True, needs_prominence=True)
+        radius = self.window_radius
+        if radius == "auto" and self.detector == "morphological":
+            radius = PRESETS["khosravipour2015"].settings["window_radius"]
+        if not isinstance(radius, str):
+            return WindowRule(radius, 0.0, radius)
+        if linear := _LINEAR_WINDOW.fullmatch(radius):
+            return WindowRule(float(linear[1]), float(linear[2]), MAX_WINDOW_RADIUS, follows_height=True)
+        return WindowRule(1.0, 0.03, 8.0, follows_height=True, merges_bumps=True)
 
 
 def check_choice(what: str, value: object, choices: list[str]) -> None:

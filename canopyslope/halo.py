@@ -1,0 +1,95 @@
+"""The one place where chunks overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+
+from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Raster, Window, chunk_edges
+
+MAX_HALO = 1500  # cells; a chunk with such a halo takes about 3 GB to work on
+
+
+class Halo(NamedTuple):
+    """The rows and the columns that a chunk must see on each side."""
+
+    rows: int
+    cols: int
+
+
+class Block(NamedTuple):
+    """The cells of one chunk and its halo, missing beyond the survey."""
+
+    cells: dict[str, np.ndarray]
+    #: The chunk itself, on the survey's whole grid.
+    window: Window
+    halo: Halo
+
+
+def chunk_size_for(halo: Halo, wanted: int | None) -> int:
+    """A multiple of the wanted size that holds the halo; by default one that the halo does not dwarf."""
+    if wanted is None:
+        return DEFAULT_CHUNK_SIZE if max(halo) <= DEFAULT_CHUNK_SIZE // 4 else 2 * DEFAULT_CHUNK_SIZE
+    return wanted * -(-max(halo) // wanted)
+
+
+def overlap(
+    coverage: Coverage, names: Sequence[str], window: Window, halo: Halo, chunk_size: int
+) -> da.Array:
+    """A lazy array with one `Block` of the named rasters for each chunk of the window.
+
+    The window gets a ring of thin chunks, real where the survey goes on and missing where it ends. So the halo
+    of a crop, or of one batch of a long run, is the same as in the whole survey.
+    """
+    rows = chunk_edges(window.top, window.bottom, chunk_size)
+    cols = chunk_edges(window.left, window.right, chunk_size)
+    ringed = _with_ring(rows, halo.rows), _with_ring(cols, halo.cols)
+    blocks = da.map_overlap(
+        _block,
+        *(_read_padded(coverage.rasters[name], *ringed, coverage.geobox.shape.yx) for name in names),
+        depth=tuple(halo),
+        boundary="none",
+        trim=False,
+        allow_rechunk=False,
+        chunks=(1, 1),
+        meta=np.empty((0, 0), object),
+        layout=(tuple(names), rows, cols, halo),
+    )
+    return blocks[1:-1, 1:-1]
+
+
+def boxed(value: object) -> np.ndarray:
+    """The value as the single element of a chunk."""
+    box = np.empty((1, 1), object)
+    box[0, 0] = value
+    return box
+
+
+def _with_ring(edges: list[int], depth: int) -> list[int]:
+    # Dask takes a halo from the next chunk alone, so a short last chunk is stretched to hold one.
+    last = max(edges[-1], edges[-2] + depth)
+    return [edges[0] - depth, *edges[:-1], last, last + depth]
+
+
+def _read_padded(raster: Raster, rows: list[int], cols: list[int], shape: tuple[int, int]) -> da.Array:
+    inside = [
+        np.unique(np.clip(edges, 0, size)).tolist() for edges, size in zip((rows, cols), shape, strict=True)
+    ]
+    beyond = [
+        (real[0] - edges[0], edges[-1] - real[-1]) for edges, real in zip((rows, cols), inside, strict=True)
+    ]
+    padded = da.pad(raster.read(*inside), beyond, constant_values=np.nan)
+    return padded.rechunk((tuple(np.diff(rows).tolist()), tuple(np.diff(cols).tolist())), method="tasks")
+
+
+def _block(
+    *arrays: np.ndarray, layout: tuple[Sequence[str], list[int], list[int], Halo], block_id: tuple[int, int]
+) -> np.ndarray:
+    (names, rows, cols, halo), (i, j) = layout, block_id
+    window = Window(rows[i - 1], rows[i], cols[j - 1], cols[j])
+    height, width = window.grown(*halo).shape
+    cells = (np.require(array[:height, :width], np.float32, "CW") for array in arrays)
+    return boxed(Block(dict(zip(names, cells, strict=True)), window, halo))

@@ -1,0 +1,92 @@
+"""A profile drop(d) = a·d + k·d², cone and paraboloid in one, fitted to each crown on the DSM.
+
+The CHM is never looked at, so the measured error is a fair test of what the profile predicts.
+"""
+
+import numpy as np
+
+from canopyslope.kernels import Spacing, kernel
+
+UPPER_CROWN = 0.4  # of the tree's height; lower cells are too far down to become the top
+# A height model's top is a maximum, so the profile follows the high foliage: cells below it count a fifth.
+BELOW_WEIGHT = 0.2
+ROUGHNESS = 0.1  # m; smaller residuals all weigh the same
+ROUNDS = 8
+
+
+@kernel
+def fit_profiles(
+    cells: np.ndarray,
+    starts: np.ndarray,
+    apexes: np.ndarray,
+    dsm: np.ndarray,
+    dtm: np.ndarray,
+    spacing: Spacing,
+) -> np.ndarray:
+    """Four rows: tan θ of the ground under each crown, its a and k, and how far downhill it reaches."""
+    cols, surface, ground = dsm.shape[1], dsm.ravel(), dtm.ravel()
+    fitted = np.zeros((4, len(apexes)))
+    work = np.empty((6, np.diff(starts).max() if len(apexes) else 0))
+    south, east, fall, distance, drop, weight = work[0], work[1], work[2], work[3], work[4], work[5]
+    for number, apex in enumerate(apexes):
+        crown = cells[starts[number] : starts[number + 1]]
+        apex_row, apex_col = divmod(apex, cols)
+        for i, cell in enumerate(crown):
+            row, col = divmod(np.uint32(cell), np.uint32(cols))
+            south[i], east[i] = (row - apex_row) * spacing[0], (col - apex_col) * spacing[1]
+            fall[i] = ground[apex] - ground[cell]
+        to_south, to_east = _ground_plane(south, east, fall, len(crown), spacing)
+        tan = np.hypot(to_south, to_east)
+
+        count, reach = 0, 0.0
+        for i, cell in enumerate(crown):
+            drop[count] = surface[apex] - surface[cell]
+            if cell != apex and drop[count] < UPPER_CROWN * (surface[apex] - ground[apex]):
+                distance[count] = np.sqrt(south[i] ** 2 + east[i] ** 2)
+                downhill = (south[i] * to_south + east[i] * to_east) / tan if tan > 0 else distance[count]
+                # The top moves downhill, and not far: that side and the near cells count most.
+                weight[count] = (((1 + downhill / distance[count]) / 2) ** 4 + 1e-6) / distance[count] ** 2
+                count, reach = count + 1, max(reach, downhill)
+        a, k = _upper_profile(distance, drop, weight, count)
+        fitted[0, number], fitted[1, number], fitted[2, number], fitted[3, number] = tan, a, k, reach
+    return fitted
+
+
+@kernel
+def _ground_plane(
+    south: np.ndarray, east: np.ndarray, fall: np.ndarray, count: int, spacing: Spacing
+) -> tuple[float, float]:
+    """The fall per metre to the south and to the east, of a plane through the ground under the apex."""
+    # A little ridge: where the cells lie in one line, the plane is level across that line.
+    ss = ee = 1e-3 * spacing[0] * spacing[1]
+    se = sf = ef = 0.0
+    for i in range(count):
+        ss, ee, se = ss + south[i] ** 2, ee + east[i] ** 2, se + south[i] * east[i]
+        sf, ef = sf + south[i] * fall[i], ef + east[i] * fall[i]
+    determinant = ss * ee - se**2
+    return (ee * sf - se * ef) / determinant, (ss * ef - se * sf) / determinant
+
+
+@kernel
+def _upper_profile(
+    distance: np.ndarray, drop: np.ndarray, weight: np.ndarray, count: int
+) -> tuple[float, float]:
+    """Quantile regression by reweighted least squares, with a ≥ 0 and k ≥ 0."""
+    a = k = 0.0
+    for round_ in range(ROUNDS + 1 if count else 0):
+        d2 = d3 = d4 = d1_drop = d2_drop = 0.0
+        for i in range(count):
+            d, w = distance[i], weight[i]
+            if round_:
+                residual = drop[i] - (a + k * d) * d
+                w *= (BELOW_WEIGHT if residual > 0 else 1.0) / max(abs(residual), ROUGHNESS)
+            wd, wd2 = w * d, w * d * d
+            d2, d3, d4 = d2 + wd2, d3 + wd2 * d, d4 + wd2 * d * d
+            d1_drop, d2_drop = d1_drop + wd * drop[i], d2_drop + wd2 * drop[i]
+        determinant = d2 * d4 - d3**2
+        a, k = (d4 * d1_drop - d3 * d2_drop) / determinant, (d2 * d2_drop - d3 * d1_drop) / determinant
+        if determinant <= 1e-6 * d2 * d4 or a < 0:  # cells at a single distance cannot tell a from k
+            a, k = 0.0, max(d2_drop / d4, 0.0)
+        elif k < 0:
+            a, k = max(d1_drop / d2, 0.0), 0.0
+    return a, k
