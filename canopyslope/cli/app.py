@@ -2,11 +2,12 @@
 
 import logging
 import sys
+from contextlib import suppress
 
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import points
+from canopyslope.cli import points, run
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
@@ -16,6 +17,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(run.demo)
+app.command()(run.run)
+app.command()(run.export)
 app.command()(points.grid)
 
 
@@ -43,6 +47,17 @@ class _Notices(logging.Handler):
         print(f"{kind}: {redact(record.getMessage())}", file=sys.stderr)
 
 
+def _tidy(arguments: list[str]) -> list[str]:
+    """Lets --debug stand anywhere on the line, and --bounds take four words as well as one."""
+    words = [word for word in arguments if word != "--debug"]
+    if "--bounds" in words:
+        start = words.index("--bounds") + 1
+        with suppress(ValueError):
+            west, south, east, north = map(float, words[start : start + 4])
+            words[start : start + 4] = [f"{west},{south},{east},{north}"]
+    return words
+
+
 def main(arguments: list[str] | None = None) -> int:
     """Exit 0 on success, 2 for bad input or usage, and 1 otherwise."""
     arguments = sys.argv[1:] if arguments is None else arguments
@@ -50,8 +65,7 @@ def main(arguments: list[str] | None = None) -> int:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        # --debug is taken out here so that it may stand anywhere on the line.
-        app([argument for argument in arguments if argument != "--debug"], prog_name="canopyslope")
+        app(_tidy(arguments), prog_name="canopyslope")
     except SystemExit as stop:
         if stop.code == 130:
             print("Interrupted. The same command resumes a run.", file=sys.stderr)

@@ -1,0 +1,34 @@
+"""The options that several commands share, and those that follow from the table of settings."""
+
+from dataclasses import fields
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from canopyslope.settings import PRESETS, Settings
+
+RunFolder = Annotated[str, Argument(metavar="OUT", help="The folder of a finished run.")]
+Output = Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder to write to.")]
+Preset = Annotated[
+    str | None, Option(metavar="|".join(PRESETS), help="A paper's settings; explicit options win.")
+]
+Crs = Annotated[str | None, Option("--crs", metavar="CRS", help="The CRS of inputs that have none.")]
+ZUnit = Annotated[
+    str | None, Option(metavar="m|ft|us-ft", help="The unit of heights, whatever the files say.")
+]
+Bounds = Annotated[str | None, Option(metavar="W,S,E,N", help="Work on this part only, in the grid's CRS.")]
+ChunkSize = Annotated[
+    int | None, Option(metavar="CELLS", help="Width of a chunk of work; changes no result.")
+]
+Workers = Annotated[int | None, Option(metavar="N", help="Local threads.  [default: all cores]")]
+Address = Annotated[str | None, Option(metavar="ADDRESS", help="The scheduler of a Dask cluster.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what this command wrote there before.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+
+
+def setting(name: str) -> Any:
+    """The option for a field of `Settings`. Left out, it is None, so that a preset can fill it."""
+    field = next(field for field in fields(Settings) if field.name == name)
+    default = f"{field.default:g}" if isinstance(field.default, float) else field.default
+    text = field.metadata["help"] + (f"  [default: {default}]" if default else "")
+    return Option(f"--{name.replace('_', '-')}", metavar=field.metadata["metavar"], help=text)

@@ -1,0 +1,94 @@
+"""A run's summary as a few short tables."""
+
+from typing import Any
+
+from canopyslope.cli.console import show, show_table
+from canopyslope.errors import redact
+from canopyslope.layers import LAYERS
+
+_STATUSES = ("paired", "climbed", "dsm_only", "unresolved")
+
+
+def _figure(value: float | None, style: str = ".2f") -> str:
+    return "–" if value is None else format(value, style)
+
+
+def _spread(values: dict[str, Any]) -> str:
+    return _figure(values["mean"]) + ("" if values["std"] is None else f" ± {values['std']:.2f}")
+
+
+def show_results(summary: dict[str, Any], output: str) -> None:
+    grid = summary["grid"]
+    show_table(
+        f"Maps: {grid['valid_hectares']:,.1f} ha in cells of {grid['cell_size']['x']:.3g} m",
+        ["Layer", "Mean", "Largest", "Units", "Cells"],
+        (
+            [name, _figure(layer["mean"]), _figure(layer["max"]), LAYERS[name].units, f"{layer['cells']:,}"]
+            if "mean" in layer
+            else [name, "", "", "", f"{layer['cells']:,}"]
+            for name, layer in summary["layers"].items()
+        ),
+    )
+    if "trees" in summary["counts"]:
+        _show_trees(summary)
+    show(f"Results are in {redact(output)}. Open report.html there in a browser.")
+
+
+def _show_trees(summary: dict[str, Any]) -> None:
+    counts, statistics, biomass = summary["counts"], summary["statistics"], summary["biomass"]
+    measured = statistics["measured"]
+    show(f"{counts['trees']:,} trees: " + ", ".join(f"{counts[name]:,} {name}" for name in _STATUSES) + ".")
+    show(
+        f"Left out of the statistics: {counts['outliers']:,} outliers, {counts['duplicates']:,} duplicate CHM tops."
+    )
+    show()
+    if not measured["trees"]:
+        return
+
+    def row(name: str, trees: dict[str, Any], mass: dict[str, Any] | None) -> list[str]:
+        errors = [_spread(trees["dh"]), _figure(trees["undisplaced_share"], ".0%"), _spread(trees["dv"])]
+        bias = _figure(mass["bias_percent"], "+.1f") if mass else ""
+        return [name, f"{trees['trees']:,}", *errors, _figure(trees["dv"]["max"]), bias]
+
+    classes = zip(measured["slope_classes"], biomass["slope_classes"], strict=True)
+    show_table(
+        "Measured error of the CHM tops",
+        ["Slope", "Trees", "DH m", "Unmoved", "DV m", "Most", "Biomass %"],
+        [row(f"{trees['slope']}°", trees, mass) for trees, mass in classes if trees["trees"]]
+        + [row("all", measured, biomass), row("paired only", statistics["paired"], None)],
+    )
+    show_table(
+        "Predicted minus measured DV",
+        ["Model", "Bias m", "RMSE m", "r"],
+        (
+            [name, _figure(model["bias"], "+.2f"), _figure(model["rmse"]), _figure(model["r"])]
+            for name, model in measured["models"].items()
+        ),
+    )
+    r, test, line = measured["correlation"], measured["t_test"], measured["regression_on_slope"]["dv"]
+    if statistics["undisplaced_within"]:
+        show(
+            f"Tops within {statistics['undisplaced_within']:.2f} m, the semivariogram's range, count as unmoved."
+        )
+    show(f"CHM against true height: paired t {_figure(test['t'], '.1f')}, p {_figure(test['p'], '.2g')}.")
+    dh_dv, dh_slope, dv_slope = (_figure(r[pair]) for pair in ("dh_dv", "dh_slope", "dv_slope"))
+    show(f"Pearson's r: DH and DV {dh_dv}, DH and slope {dh_slope}, DV and slope {dv_slope}.")
+    gradient, r2, f = _figure(line["gradient"], ".3f"), _figure(line["r2"]), _figure(line["f"], ",.1f")
+    show(f"DV on slope: {gradient} m a degree, R² {r2}, F {f}.")
+    if (best := measured["best_fit"])["crown_radius"] is not None:
+        show(
+            f"The maps fit best with --crown-radius {best['crown_radius']:.3g} --crown-angle {best['crown_angle']:g}."
+        )
+    show(
+        f"Biomass: {biomass['agb_mg']:,.1f} Mg, and {biomass['agb_chm_mg']:,.1f} Mg from the CHM "
+        f"({_figure(biomass['bias_percent'], '+.1f')} %)."
+    )
+    show()
+
+
+def show_truth(scores: dict[str, dict[str, float]]) -> None:
+    show_table(
+        "Against the known trees",
+        ["Tops", "Within 1 m of an apex", "Height bias m", "RMSE m"],
+        ([name, f"{s['found']:.0%}", f"{s['bias']:+.2f}", f"{s['rmse']:.2f}"] for name, s in scores.items()),
+    )

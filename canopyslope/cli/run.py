@@ -1,0 +1,117 @@
+"""`canopyslope run`, `demo` and `export`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from canopyslope.cli import options
+from canopyslope.cli.console import show
+from canopyslope.cli.options import setting
+from canopyslope.cli.results import show_results
+from canopyslope.errors import InputError, redact
+from canopyslope.layers import LAYERS
+from canopyslope.settings import Settings
+
+_Sources = list[str] | None
+_DEFAULT_LAYERS = ", ".join(name for name, layer in LAYERS.items() if layer.default)
+_OTHER_LAYERS = ", ".join(name for name, layer in LAYERS.items() if not layer.default)
+
+
+def run(
+    *,
+    dtm: Annotated[_Sources, Option(metavar="SRC", help="The ground: a file, folder, glob or URL.")] = None,
+    dsm: Annotated[_Sources, Option(metavar="SRC", help="The surface. Each SRC may be repeated.")] = None,
+    chm: Annotated[_Sources, Option(metavar="SRC", help="Canopy heights, if there is no DSM.")] = None,
+    output: options.Output,
+    layers: Annotated[
+        str, Option(metavar="A,B,C", help=f"Any of: default ({_DEFAULT_LAYERS}), {_OTHER_LAYERS}, all.")
+    ] = "default",
+    no_trees: Annotated[
+        bool, Option("--no-trees", help="No tree table, and nothing that needs crowns.")
+    ] = False,
+    format: Annotated[
+        list[str] | None, Option(metavar="zarr|cog", help="Of the layers; may be repeated.  [default: zarr]")
+    ] = None,
+    preset: options.Preset = None,
+    window_radius: Annotated[str | None, setting("window_radius")] = None,
+    min_height: Annotated[str | None, setting("min_height")] = None,
+    slope_radius: Annotated[str | None, setting("slope_radius")] = None,
+    crown_radius: Annotated[str | None, setting("crown_radius")] = None,
+    crown_angle: Annotated[str | None, setting("crown_angle")] = None,
+    detector: Annotated[str | None, setting("detector")] = None,
+    stem: Annotated[str | None, setting("stem")] = None,
+    crowns: Annotated[str | None, setting("crowns")] = None,
+    allometry: Annotated[str | None, setting("allometry")] = None,
+    biomass_cell: Annotated[str | None, setting("biomass_cell")] = None,
+    tch_model: Annotated[str | None, setting("tch_model")] = None,
+    crs: options.Crs = None,
+    z_unit: options.ZUnit = None,
+    nodata: Annotated[
+        float | None, Option(metavar="VALUE", help="Another value that marks missing cells.")
+    ] = None,
+    resolution: Annotated[float | None, Option(metavar="M", help="Cell size.  [default: the DSM's]")] = None,
+    bounds: options.Bounds = None,
+    chunk_size: options.ChunkSize = None,
+    workers: options.Workers = None,
+    scheduler: options.Address = None,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Make the error maps, trees, corrected heights, biomass and report of a survey."""
+    given = locals()
+    settings: dict[str, Any] = {name: given[name] for name in ("preset", *Settings.__dataclass_fields__)}
+    Settings.from_options(**settings)  # a bad option is told before any slow import
+    if not dtm:
+        raise InputError("There is no input. Give --dtm, with --dsm or --chm if you have one.")
+
+    from canopyslope.io.survey import open_survey
+    from canopyslope.pipeline.run import run
+
+    reading = {
+        "crs": crs,
+        "z_unit": z_unit,
+        "resolution": resolution,
+        "bounds": bounds,
+        "chunk_size": chunk_size,
+    }
+    making = {"layers": layers, "no_trees": no_trees, "format": ",".join(format or ["zarr"])}
+    running = {"workers": workers, "scheduler": scheduler, "overwrite": overwrite, "quiet": quiet}
+    survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
+    finished = run(survey, output, **making, **running, **settings)
+    show_results(finished.summary, output)
+
+
+def demo(
+    output: options.Output = "canopyslope-demo",
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Run the whole job on a steep synthetic forest, and compare the result with the truth."""
+    from canopyslope.cli.results import show_truth
+    from canopyslope.pipeline.demo import run_demo
+
+    finished, scores = run_demo(output, overwrite=overwrite, quiet=quiet)
+    show_truth(scores)
+    show_results(finished.summary, output)
+
+
+def export(
+    out: options.RunFolder,
+    trees: Annotated[str | None, Option(metavar="FILE", help="A .gpkg or .csv for the trees.")] = None,
+    crowns: Annotated[
+        str | None, Option(metavar="FILE", help="A .gpkg for the outlines of the crowns.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write the trees or the crown polygons of a run for a GIS or a spreadsheet."""
+    if trees == crowns:
+        raise InputError("Give --trees FILE, --crowns FILE, or both with two different files.")
+    from canopyslope.pipeline.results import open_run
+
+    finished = open_run(out)
+    if trees is not None:
+        finished.export_trees(trees, overwrite=overwrite)
+        show(f"Trees: {redact(trees)}")
+    if crowns is not None:
+        finished.export_crowns(crowns, overwrite=overwrite)
+        show(f"Crowns: {redact(crowns)}")

@@ -1,0 +1,21 @@
+"""The files of a run's folder. A change to any of them needs a new FORMAT_VERSION, and a reader of the old."""
+
+FORMAT_VERSION = 1
+
+SUMMARY = "summary.json"
+REPORT = "report.html"
+MAPS = "maps.zarr"
+TREES = "trees.parquet"
+BIOMASS = "biomass.tif"
+OVERVIEW = "extras/overview.npz"
+CLOSE_UP = "extras/close_up.npz"
+TREE_SAMPLE = "extras/tree_sample.parquet"
+DUPLICATE_TOPS = "extras/duplicate_tops.parquet"
+
+#: What `validate` and `plots` add later. It is about this run's trees, and goes when they are overwritten.
+FIELD_CHECKS = ("validation.json", "validation_matches.csv", "plots.json", "plots.csv")
+OF_TREES = (TREES, BIOMASS, CLOSE_UP, TREE_SAMPLE, DUPLICATE_TOPS, *FIELD_CHECKS)
+
+
+def cog(layer: str) -> str:
+    return f"cog/{layer}.tif"
