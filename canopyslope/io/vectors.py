@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,15 +19,18 @@ import pyproj
 import shapely
 
 from canopyslope.errors import InputError, log, redact
+from canopyslope.io.spreadsheet import decode
 
+_GEOJSON = {".geojson", ".json"}
 _PARQUET = {".parquet", ".geoparquet", ".pq"}
-VECTOR_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml", ".gdb", ".zip", *_PARQUET}
+_VECTOR_SUFFIXES = {".gpkg", ".shp", *_GEOJSON, ".fgb", ".kml", ".gml", ".gdb", ".zip", *_PARQUET}
 
 
 def read_polygons(source: Any, crs: Any) -> gpd.GeoDataFrame:
     """The valid, flat polygons of a file, URL or GeoDataFrame, in `crs`, or as they are if that is None.
 
     A multi-part polygon stays one row. The index is the row's position in the source.
+    `file#layer` names a layer.
     """
     return polygons_of(read_features(source, "Polygon"), crs, name_of(source))
 
@@ -36,9 +40,20 @@ def name_of(source: Any) -> str:
     return f"the {type(source).__name__}" if isinstance(source, pd.DataFrame | pd.Series) else redact(source)
 
 
-def suffix_of(source: Any) -> str:
+def is_vector(source: Any) -> bool:
+    if isinstance(source, str | os.PathLike):
+        return _suffix(split_part(source)[0]) in _VECTOR_SUFFIXES
+    return isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries)
+
+
+def split_part(source: Any) -> tuple[str, str | None]:
+    """The file and the layer or sheet of `file#part`. A file's own name may hold a # too."""
     text = os.fspath(source)
-    return PurePosixPath(text.split("?")[0] if "://" in text else text).suffix.lower()
+    path, _, part = text.rpartition("#")
+    is_part = (
+        path and not os.path.exists(text) and ("://" in path or os.path.exists(os.path.expanduser(path)))
+    )
+    return (path, part) if is_part else (text, None)
 
 
 def read_bytes(source: Any) -> bytes:
@@ -117,7 +132,7 @@ def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
     if own is not None and (own.is_engineering or own.name.lower().startswith("undefined")):
         own = None
     # GeoJSON without a "crs" member claims degrees, whatever was written into it.
-    if own is not None and own.is_geographic and (np.abs(features.total_bounds) > 360).any():
+    if own is not None and own.is_geographic and (features.bounds.abs().median() > 360).any():
         log.warning("%s claims longitude and latitude, but its coordinates are too large for degrees.", name)
         own = None
     if own is None:
@@ -131,53 +146,62 @@ def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
                 "Give the survey one with --crs."
             )
         return features
-    try:
+    with suppress(pyproj.exceptions.ProjError):
         moved = features.to_crs(crs)
-    except pyproj.exceptions.ProjError:
-        moved = None
-    if moved is None or np.isinf(moved.total_bounds).any():
-        raise InputError(
-            f"{name} cannot be brought from {own.name} to {crs.name}. "
-            "Check its CRS, and that x is the easting or longitude."
-        )
-    return moved
+        # One mistyped latitude loses its own row, and not the file.
+        placed = np.isfinite(moved.bounds).all(axis=1)
+        if placed.any() or features.bounds.isna().all(axis=None):
+            return moved.set_geometry(moved.geometry.where(placed, None))
+    raise InputError(
+        f"{name} cannot be brought from {own.name} to {crs.name}. "
+        "Check its CRS, and that x is the easting or longitude."
+    )
+
+
+def _suffix(text: str) -> str:
+    return PurePosixPath(text.split("?")[0] if "://" in text else text).suffix.lower()
 
 
 def _read_file(source: Any, kinds: tuple[str, ...]) -> Any:
-    text, suffix = os.fspath(source), suffix_of(source)
-    if "://" not in text:
+    text, layer = split_part(source)
+    suffix, name = _suffix(text), name_of(text)
+    if suffix in _PARQUET and "://" in text:
+        return gpd.read_parquet(io.BytesIO(read_bytes(text)))
+    if "://" not in text and suffix not in _GEOJSON:
         path = Path(text).expanduser()
         if not path.exists():
-            raise InputError(f"{name_of(source)} was not found. Check its path.")
-        return gpd.read_parquet(path) if suffix in _PARQUET else _read_layer(path, kinds, name_of(source))
-    if suffix in _PARQUET:
-        return gpd.read_parquet(io.BytesIO(read_bytes(text)))
+            raise InputError(f"{name} was not found. Check its path.")
+        return gpd.read_parquet(path) if suffix in _PARQUET else _read_layer(path, layer, kinds, name)
     with TemporaryDirectory() as folder:
         copy = Path(folder, f"layer{suffix}")
-        copy.write_bytes(read_bytes(text))
+        content = read_bytes(text)
+        # GDAL knows GeoJSON only in UTF-8, and Windows saves it otherwise.
+        copy.write_bytes(decode(content, name).encode() if suffix in _GEOJSON else content)
         if suffix == ".shp":
             address, mark, query = text.partition("?")
             for sidecar in ("shx", "dbf", "prj", "cpg"):
                 ending = sidecar.upper() if address.endswith("SHP") else sidecar
-                try:
-                    copy.with_suffix(f".{sidecar}").write_bytes(
-                        read_bytes(address[:-3] + ending + mark + query)
-                    )
-                except InputError:
-                    continue  # only the .shx is needed, and GDAL says when it is missing
-        return _read_layer(copy, kinds, name_of(source))
+                with suppress(InputError):  # only the .shx is needed, and GDAL says when it is missing
+                    content = read_bytes(address[:-3] + ending + mark + query)
+                    copy.with_suffix(f".{sidecar}").write_bytes(content)
+        return _read_layer(copy, layer, kinds, name)
 
 
-def _read_layer(path: Path, kinds: tuple[str, ...], name: str) -> Any:
+def _read_layer(path: Path, layer: str | None, kinds: tuple[str, ...], name: str) -> Any:
     with warnings.catch_warnings():
         # GDAL warns of open rings and of measures, which are repaired or dropped here.
         warnings.simplefilter("ignore", RuntimeWarning)
         warnings.simplefilter("ignore", UserWarning)
-        layers = [(layer, kind) for layer, kind in pyogrio.list_layers(path) if kind]
-        fitting = [layer for layer, kind in layers if any(word in kind for word in kinds)]
-        fitting = fitting or [layer for layer, _ in layers]
-        if len(fitting) > 1:
-            raise InputError(
-                f"{name} has the layers {', '.join(fitting)}. Save the one you mean as its own file."
-            )
-        return gpd.read_file(path, layer=fitting[0] if fitting else None, on_invalid="fix")
+        layers = {title: kind for title, kind in pyogrio.list_layers(path) if kind}
+        if layer is None:
+            fitting = [title for title, kind in layers.items() if any(word in kind for word in kinds)] or [
+                *layers
+            ]
+            if len(fitting) > 1:
+                raise InputError(
+                    f"{name} has the layers {', '.join(fitting)}. Name one, as in '{name}#{fitting[0]}'."
+                )
+            layer = fitting[0] if fitting else None
+        elif layer not in layers:
+            raise InputError(f"{name} has no layer {layer}. Its layers: {', '.join(layers)}.")
+        return gpd.read_file(path, layer=layer, on_invalid="fix")

@@ -41,9 +41,12 @@ def test_invalid_and_mixed_shapes_are_repaired_and_the_rest_is_counted(caplog):
     assert "left out 3 of 6 rows" in caplog.text
 
 
-def test_geojson_in_metres_with_an_open_ring_is_read(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_geojson_in_metres_with_an_open_ring_is_read(tmp_path, encoding):
     path = tmp_path / "crowns.geojson"
-    path.write_text(json.dumps({"type": "Polygon", "coordinates": [list(SQUARE.exterior.coords)[:-1]]}))
+    path.write_text(
+        json.dumps({"type": "Polygon", "coordinates": [list(SQUARE.exterior.coords)[:-1]]}), encoding
+    )
     assert read_polygons(path, CRS).geometry[0].equals(SQUARE)
 
 
@@ -55,6 +58,7 @@ def test_the_only_polygon_layer_is_taken_and_two_are_refused(tmp_path):
     frame(SQUARE).to_file(path, layer="stands")
     with pytest.raises(InputError, match="layers crowns, stands"):
         read_polygons(path, CRS)
+    assert len(read_polygons(f"{path}#stands", CRS)) == 1
 
 
 def test_unusable_sources_get_their_cause(tmp_path):
