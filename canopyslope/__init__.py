@@ -7,17 +7,23 @@ __version__ = "0.1.0"
 
 # Each public name and its module. They are imported when first used, so that `--help` answers at once.
 _HOMES = {
+    "BiasModel": "pipeline.biomass_maps",
     "InputError": "errors",
     "Run": "pipeline.results",
     "error_maps": "api",
     "find_trees": "api",
     "models": None,
+    "normalize": "pipeline.normalizing",
+    "open_points": "points.survey",
     "open_run": "pipeline.results",
     "open_survey": "io.survey",
+    "plots": "pipeline.plots",
+    "regrid": "pipeline.biomass_maps",
     "run": "pipeline.run",
     "synthetic": None,
     "to_cog": "io.cog",
     "to_zarr": "io.zarr_store",
+    "validate": "pipeline.validation",
 }
 __all__ = list(_HOMES)
 
@@ -30,9 +36,15 @@ if _TYPE_CHECKING:
     from canopyslope.io.cog import to_cog as to_cog
     from canopyslope.io.survey import open_survey as open_survey
     from canopyslope.io.zarr_store import to_zarr as to_zarr
+    from canopyslope.pipeline.biomass_maps import BiasModel as BiasModel
+    from canopyslope.pipeline.biomass_maps import regrid as regrid
+    from canopyslope.pipeline.normalizing import normalize as normalize
+    from canopyslope.pipeline.plots import plots as plots
     from canopyslope.pipeline.results import Run as Run
     from canopyslope.pipeline.results import open_run as open_run
     from canopyslope.pipeline.run import run as run
+    from canopyslope.pipeline.validation import validate as validate
+    from canopyslope.points.survey import open_points as open_points
 else:
 
     def __getattr__(name: str) -> object:

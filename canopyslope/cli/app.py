@@ -7,7 +7,7 @@ from contextlib import suppress
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import points, run
+from canopyslope.cli import field, points, run
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
@@ -21,6 +21,9 @@ app.command()(run.demo)
 app.command()(run.run)
 app.command()(run.export)
 app.command()(points.grid)
+app.command()(points.normalize)
+app.command()(field.validate)
+app.command()(field.plots)
 
 
 def _show_version(wanted: bool) -> None:
