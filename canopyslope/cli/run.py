@@ -7,6 +7,7 @@ from typer import Option
 from canopyslope.cli import options
 from canopyslope.cli.console import show
 from canopyslope.cli.options import setting
+from canopyslope.cli.points import DsmMethod, DtmMethod
 from canopyslope.cli.results import show_results
 from canopyslope.errors import InputError, redact
 from canopyslope.layers import LAYERS
@@ -22,6 +23,9 @@ def run(
     dtm: Annotated[_Sources, Option(metavar="SRC", help="The ground: a file, folder, glob or URL.")] = None,
     dsm: Annotated[_Sources, Option(metavar="SRC", help="The surface. Each SRC may be repeated.")] = None,
     chm: Annotated[_Sources, Option(metavar="SRC", help="Canopy heights, if there is no DSM.")] = None,
+    points: Annotated[
+        _Sources, Option(metavar="SRC", help="Classified LAS or LAZ, in place of rasters.")
+    ] = None,
     output: options.Output,
     layers: Annotated[
         str, Option(metavar="A,B,C", help=f"Any of: default ({_DEFAULT_LAYERS}), {_OTHER_LAYERS}, all.")
@@ -49,7 +53,11 @@ def run(
     nodata: Annotated[
         float | None, Option(metavar="VALUE", help="Another value that marks missing cells.")
     ] = None,
-    resolution: Annotated[float | None, Option(metavar="M", help="Cell size.  [default: the DSM's]")] = None,
+    resolution: Annotated[
+        float | None, Option(metavar="M", help="Cell size.  [default: the DSM's, or as suits the points]")
+    ] = None,
+    dtm_method: DtmMethod = None,
+    dsm_method: DsmMethod = None,
     bounds: options.Bounds = None,
     chunk_size: options.ChunkSize = None,
     workers: options.Workers = None,
@@ -61,8 +69,14 @@ def run(
     given = locals()
     settings: dict[str, Any] = {name: given[name] for name in ("preset", *Settings.__dataclass_fields__)}
     Settings.from_options(**settings)  # a bad option is told before any slow import
-    if not dtm:
-        raise InputError("There is no input. Give --dtm, with --dsm or --chm if you have one.")
+    if points and (dtm or dsm or chm or nodata is not None):
+        raise InputError(
+            "--points takes the place of --dtm, --dsm, --chm and --nodata. Give points or rasters."
+        )
+    if not points and not dtm:
+        raise InputError("There is no input. Give --dtm, with --dsm or --chm if you have one, or --points.")
+    if not points and (dtm_method or dsm_method):
+        raise InputError("--dtm-method and --dsm-method grid points. Leave them out, or give --points.")
 
     from canopyslope.io.survey import open_survey
     from canopyslope.pipeline.run import run
@@ -76,7 +90,12 @@ def run(
     }
     making = {"layers": layers, "no_trees": no_trees, "format": ",".join(format or ["zarr"])}
     running = {"workers": workers, "scheduler": scheduler, "overwrite": overwrite, "quiet": quiet}
-    survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
+    if points:
+        from canopyslope.points.survey import open_points
+
+        survey = open_points(points, dtm_method=dtm_method, dsm_method=dsm_method, preset=preset, **reading)
+    else:
+        survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
     finished = run(survey, output, **making, **running, **settings)
     show_results(finished.summary, output)
 

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise, product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import numpy as np
 from dask import delayed
 
 from canopyslope import __version__
-from canopyslope.coverage import Window, chunk_edges
+from canopyslope.coverage import Window
 from canopyslope.errors import log
 from canopyslope.io.cog import store_to_cog
 from canopyslope.io.folder import Folder
+from canopyslope.io.survey import align_raster
 from canopyslope.io.zarr_store import MapStore
 from canopyslope.pipeline.ledger import Ledger, claim
 from canopyslope.pipeline.progress import Progress
@@ -27,10 +29,14 @@ from canopyslope.points.gridder import Gridder
 from canopyslope.points.las import Slab
 from canopyslope.points.lattice import Box
 from canopyslope.points.shelves import GROUND, Shelf
-from canopyslope.points.survey import GridPlan, plan_gridding
+from canopyslope.points.survey import GridPlan, gridding_behind, plan_gridding
+
+if TYPE_CHECKING:
+    from canopyslope.pipeline.plan import Plan
 
 BYTES_PER_TASK = 600_000_000
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
+_RECORD = "grid.json"
 _BATCH = 512  # tasks
 
 
@@ -51,16 +57,41 @@ def grid_points(
     return plan
 
 
+def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progress, overwrite: bool) -> Plan:
+    """The same run, reading from grids in `folder` in place of points.
+
+    Grids that are there already are kept if they are the right ones, even when the run is overwritten.
+    """
+    study, coverage = plan.study, plan.study.coverage
+    gridding = gridding_behind(coverage)
+    with_halo = coverage.window.grown(*study.halo(plan.needs)).clipped_to(gridding.gridder.lattice.whole)
+    gridding = replace(gridding, window=with_halo)
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
+    write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
+    grids = {
+        name: align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0]
+        for name in _LONG_NAMES
+    }
+    return replace(
+        plan, study=replace(study, coverage=replace(coverage, rasters={**coverage.rasters, **grids}))
+    )
+
+
+def _manifest(plan: GridPlan) -> dict[str, Any]:
+    inputs = plan.attrs["inputs"]
+    facts = {"points": inputs["points"]["fingerprint"], **inputs["options"]}
+    return facts | {"window": list(plan.window), "version": __version__}
+
+
 def write_grids(
     plan: GridPlan, folder: Folder, scheduler: Scheduler, progress: Progress, *, overwrite: bool = False
 ) -> None:
     """Carries on from an earlier attempt with the same plan, and does nothing if that one finished."""
-    inputs = plan.attrs["inputs"]
-    manifest = {"version": __version__, "points": inputs["points"]["fingerprint"], **inputs["options"]}
     products = [f"{name}.tif" for name in _LONG_NAMES]
     scheduler.check_visible(folder)
     with claim(
-        folder, manifest, products, overwrite=overwrite, manifest_name="grid.json", last=products[-1]
+        folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
     ) as ledger:
         if not all(map(folder.exists, products)):
             slabs = plan.slabs_near(plan.window)
@@ -142,15 +173,12 @@ def _shelve(shelve: Callable[[Slab], bytes], slab: Slab, shelf: Shelf) -> None:
 def _grid_chunks(
     plan: GridPlan, shelves: Shelves, ledger: Ledger, scheduler: Scheduler, progress: Progress
 ) -> MapStore:
-    gridder, size, (top, bottom, left, right) = plan.gridder, plan.chunk_size, plan.window
+    gridder, size, (top, _, left, _) = plan.gridder, plan.chunk_size, plan.window
     layers = {name: ("float32", {"units": "m", "long_name": text}) for name, text in _LONG_NAMES.items()}
     # A store to each chunk size, because the size may change between attempts.
     store = MapStore.create(ledger.work / f"{size}.zarr", plan.geobox[plan.window.slices], layers, size)
     finished, jobs = store.written("dtm") & store.written("dsm"), []
-    for rows, cols in product(
-        pairwise(chunk_edges(top, bottom, size)), pairwise(chunk_edges(left, right, size))
-    ):
-        window = Window(*rows, *cols)
+    for window in plan.window.tiles(size):
         if ((window.top - top) // size, (window.left - left) // size) in finished:
             continue
         if near := shelves.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo))):

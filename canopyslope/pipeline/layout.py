@@ -5,6 +5,7 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 REPORT = "report.html"
 MAPS = "maps.zarr"
+GRID = "grid"  # from points; it has a record of its own, and so outlives the run
 TREES = "trees.parquet"
 BIOMASS = "biomass.tif"
 OVERVIEW = "extras/overview.npz"

@@ -80,10 +80,16 @@ def run(
         study = replace(study, coverage=replace(study.coverage, chunk_size=checked_chunk_size(chunk_size)))
     plan, folder = Plan.make(study, layers, format, no_trees), Folder(output)
     with open_scheduler(workers, scheduler, plan.bytes_per_task) as opened:
-        check_survey(study.coverage)
+        from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened
+        if not from_points:
+            check_survey(study.coverage)
         with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
             if not ledger.finished:
                 opened.check_visible(folder)
+                if from_points:
+                    from canopyslope.pipeline.gridding import with_grids
+
+                    plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
                 execute(plan, ledger, opened, Progress(quiet))
             ledger.clean_up()
     return open_run(folder.url)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from canopyslope.io.units import (
     vertical_unit,
 )
 from canopyslope.points.las import LasFile, Slab, require_laspy
-from canopyslope.points.lattice import Bounds, Lattice
+from canopyslope.points.lattice import MOST_STEPS, Bounds, Lattice
 
 _PROBE_SIZE, _MOST_PROBES = 10_000, 400
 _NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
@@ -46,20 +47,24 @@ class Cloud:
         west, south, east, north = zip(*(file.bounds for file in self.files), strict=True)
         return min(west), min(south), max(east), max(north)
 
-    @property
+    @cached_property
     def area(self) -> float:
         """m² inside the files' bounds, and at least 1."""
         boxes = shapely.box(*np.transpose([file.bounds for file in self.files]))
         return max(shapely.union_all(boxes[shapely.area(boxes) > 0]).area * self.metres_per_unit**2, 1.0)
 
     @property
+    def pulse_density(self) -> float:
+        return sum(file.pulses for file in self.files) / self.area
+
+    @cached_property
     def fingerprint(self) -> str:
         facts = [(str(file), file.stamp, file.count, file.bounds, file.height_unit) for file in self.files]
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
     def lattice(self, resolution: float) -> Lattice:
         lattice = Lattice.covering(self.bounds, resolution, self.metres_per_unit)
-        if max(lattice.shape) * lattice.steps >= 2**31:
+        if max(lattice.shape) * lattice.steps >= MOST_STEPS:
             span = max(lattice.shape) * resolution / 1000
             raise InputError(
                 f"By their headers, the points of {self} lie up to {span:,.0f} km apart. "
@@ -86,13 +91,17 @@ def open_cloud(source: Any, *, crs: Any = None, z_unit: str | None = None, optio
     notices = []
     if empty := [file for file in opened if not file.count]:
         notices.append(f"Left out for holding no points: {listing(empty)}.")
-    cloud_crs = horizontal_crs(given_crs) if given_crs else _common_crs(files, notices)
+    cloud_crs = _common_crs(files, given_crs and horizontal_crs(given_crs), notices)
     if cloud_crs is not None and (cloud_crs.is_geographic or cloud_crs.is_geocentric):
         raise InputError(
             f"{files[0]} is in {cloud_crs.name}, which is not a map projection. "
-            "Reproject the points first (pdal translate, las2las), or give the true CRS with --crs."
+            "Reproject the points first (pdal translate, las2las)."
         )
-    files = _with_height_units(files, cloud_crs, given_unit or vertical_unit(given_crs), notices)
+    files = [
+        replace(file, height_unit=given_unit or file.height_unit or vertical_unit(given_crs))
+        for file in files
+    ]
+    files = _with_height_units(files, cloud_crs, notices)
     _check_ground(files)
     for notice in notices:
         log.info(notice)
@@ -105,37 +114,40 @@ def same_crs(one: CRS, other: CRS) -> bool:
     return (code := one.to_epsg()) is not None and code == other.to_epsg()
 
 
-def _common_crs(files: list[LasFile], notices: list[str]) -> CRS | None:
+def _common_crs(files: list[LasFile], given: CRS | None, notices: list[str]) -> CRS | None:
     # Files that describe their CRS alike share one object, so few are compared.
     kinds = list({id(file.crs): (file, file.crs) for file in files if file.crs is not None}.values())
     if not kinds:
-        notices.append(f"No CRS is stated in {listing(files)}, so metres are assumed. Give one with --crs.")
-        return None
+        if given is None:
+            notices.append(
+                f"No CRS is stated in {listing(files)}, so metres are assumed. Name one with --crs."
+            )
+        return given
     first, crs = kinds[0]
     for file, other in kinds[1:]:
         if not same_crs(crs, other):
             raise InputError(
                 f"{file} is in {other.name}, but {first} is in {crs.name}. "
-                "Reproject one of them, or give --crs if only the label is wrong."
+                "Reproject one of them (pdal translate, las2las), or leave it out."
             )
+    if given is not None and not same_crs(crs, given):
+        notices.append(f"--crs only names a missing CRS, so {crs.name} stays for the points.")
     if unplaced := [file for file in files if file.crs is None]:
         notices.append(f"No CRS is stated in {listing(unplaced)}, so that of the other files is assumed.")
     return crs
 
 
-def _with_height_units(
-    files: list[LasFile], crs: CRS | None, given: float | None, notices: list[str]
-) -> list[LasFile]:
-    """The unit that was given, or else the file's own, or else the other files', or else that of the map."""
-    stated = [given] if given else sorted({file.height_unit for file in files if file.height_unit})
+def _with_height_units(files: list[LasFile], crs: CRS | None, notices: list[str]) -> list[LasFile]:
+    """A file that has no unit of height gets that of the other files, or else that of the map."""
+    stated = sorted({file.height_unit for file in files if file.height_unit})
     if len(stated) == 1:
         usual = stated[0]
     else:
         usual, notice = height_unit(crs, None, "the points")
         notices += [notice] if notice and not all(file.height_unit for file in files) else []
-    for unit in set(stated) - {1.0}:
+    for unit in filter(lambda unit: unit != 1, stated):
         notices.append(f"Heights of the points are converted to metres from {unit_name(unit)}.")
-    return [replace(file, height_unit=given or file.height_unit or usual) for file in files]
+    return [replace(file, height_unit=file.height_unit or usual) for file in files]
 
 
 def _check_ground(files: list[LasFile]) -> None:
@@ -172,7 +184,7 @@ def _sample_ground(files: list[LasFile], probes: int, *, until_relief: bool = Fa
         index = int(np.searchsorted(ends, run, side="right"))
         start = int(run - ends[index] + counts[index]) * _PROBE_SIZE
         returns = Slab(files[index], start, _PROBE_SIZE).returns(parallel=False)
-        ground = np.append(ground, returns.z[returns.is_ground])
+        ground = np.append(ground, returns.raw[returns.is_ground, 2] * returns.scales[2] + returns.offsets[2])
         if ground.size and (not until_relief or _has_relief(ground)):
             break
     return ground

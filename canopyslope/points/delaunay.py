@@ -29,7 +29,10 @@ def triangulate(points: np.ndarray, margin: int) -> Mesh:
     vertices = np.empty((len(points) + 4, 3), np.int64)
     vertices[:4] = (west, north, 0), (east, north, 0), (east, south, 0), (west, south, 0)
     vertices[4:] = points.take(nearby_order(points), axis=0)
-    return Mesh(vertices, *_insert_all(vertices))
+    corners, twins = np.empty((2, 6 * len(vertices)), np.int32)
+    corners[:6], twins[:6] = (0, 1, 2, 0, 2, 3), (-1, -1, 3, 2, -1, -1)
+    edges = _insert_all(vertices, corners, twins)
+    return Mesh(vertices, corners[:edges], twins[:edges])
 
 
 def nearby_order(points: np.ndarray) -> np.ndarray:
@@ -102,25 +105,22 @@ def locate(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, start: 
 
 
 @kernel
-def _insert_all(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _insert_all(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray) -> int:
     """Lawson's insertion, coarse to fine: every 8ⁿ-th point first keeps the flips for each point few."""
-    corners, twins = np.empty(6 * len(vertices), np.int32), np.empty(6 * len(vertices), np.int32)
-    corners[:6] = 0, 1, 2, 0, 2, 3
-    twins[:6] = -1, -1, 3, 2, -1, -1
     doubtful = np.empty(len(vertices) + 3, np.int32)
-    count, triangle, edges = len(vertices) - 4, 0, 6
+    count, triangle, edges = len(vertices) - 4, np.int64(0), np.int64(6)
     for level in range(10, -1, -1):
-        for i in range(0, count, 8**level):
-            if level < 10 and i % 8 ** (level + 1) == 0:
+        for i in range(0, count, 1 << 3 * level):
+            if level < 10 and (i >> 3 * level) % 8 == 0:
                 continue
             new = i + 4
             triangle = locate(vertices, corners, twins, triangle, vertices[new, 0], vertices[new, 1])
             if not _merge_duplicate(vertices, corners, triangle, new):
-                doubtful[:3] = 3 * triangle, edges, edges + 3
+                doubtful[0], doubtful[1], doubtful[2] = 3 * triangle, edges, edges + 3
                 _split(corners, twins, 3 * triangle, edges, new)
                 _flip_until_delaunay(vertices, corners, twins, doubtful, new)
                 edges += 6
-    return corners[:edges], twins[:edges]
+    return edges
 
 
 @kernel

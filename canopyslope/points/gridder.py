@@ -12,7 +12,7 @@ from canopyslope.errors import InputError
 from canopyslope.points.cells import highest, highest_points, inverse_distance, percentile
 from canopyslope.points.ground import ground_at, mean_terrain, tin_terrain
 from canopyslope.points.holes import fill_holes
-from canopyslope.points.las import Returns, Slab
+from canopyslope.points.las import LasFile, Returns, Slab
 from canopyslope.points.lattice import Z_STEPS, Box, Lattice
 from canopyslope.points.pitfree import pit_free
 from canopyslope.points.shelves import GROUND, SURFACE, Shelf, gather, pack
@@ -45,23 +45,25 @@ class Gridder:
     def _cells(self, steps: int) -> int:
         return -(-steps // self.lattice.steps)
 
-    def place(self, slab: Slab) -> tuple[Returns, np.ndarray]:
-        """The slab's returns, and the same on the lattice."""
-        returns, (west, south, east, north) = slab.returns(), slab.file.bounds
-        x, y = returns.x, returns.y
-        if (
-            len(x)
-            and max(west - x.min(), x.max() - east, south - y.min(), y.max() - north) > self.lattice.cell
-        ):
-            raise InputError(
-                f"{slab.file} has points outside the bounds in its header, by which the work is planned. "
-                "Repair the header (lasinfo -repair, or pdal translate), or copy the file again."
-            )
-        return returns, self.lattice.place(x, y, returns.z)
+    def place(self, returns: Returns, file: LasFile) -> np.ndarray:
+        """The returns on the lattice."""
+        lattice = self.lattice
+        points = lattice.place(returns.raw, returns.scales, returns.offsets)
+        if len(points):
+            box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds))
+            if not claimed.grown(lattice.steps).holds(box):
+                raise InputError(
+                    f"{file} has points outside the bounds in its header, by which the work is planned. "
+                    "Repair the header (lasinfo -repair, or pdal translate), or copy the file again."
+                )
+            if not lattice.box(lattice.whole).holds(box):
+                lattice.move_inside(points)
+        return points
 
     def shelve(self, slab: Slab) -> bytes:
         """The points of the slab that the methods need."""
-        returns, points = self.place(slab)
+        returns = slab.returns()
+        points = self.place(returns, slab.file)
         ground = points.compress(returns.is_ground, axis=0)
         if self.dsm_method in ("idw", "pitfree"):
             points = points.compress(returns.is_first, axis=0)
@@ -79,10 +81,9 @@ class Gridder:
 
     def rasters(self, window: Window, shelves: Sequence[Shelf]) -> dict[str, np.ndarray]:
         """The window's `dtm` and `dsm`, in float32 metres."""
-        lattice, steps, (rows, cols) = self.lattice, self.lattice.steps, self.lattice.shape
+        lattice, steps = self.lattice, self.lattice.steps
         ground = gather(shelves, GROUND, lattice.box(window.grown(self.halo, self.halo)))
-        top, bottom, left, right = window.grown(*[self._cells(2 * self.hole_radius)] * 2)
-        wide = Window(max(top, 0), min(bottom, rows), max(left, 0), min(right, cols))
+        wide = window.grown(*[self._cells(2 * self.hole_radius)] * 2).clipped_to(lattice.whole)
         surface = self._surface(wide, shelves, ground)
         dsm = fill_holes(surface, self.hole_radius / steps)[window.relative_to(wide).slices]
         dtm = DTM_METHODS[self.dtm_method](ground, window, steps, self.ground_reach, ~np.isnan(dsm))
@@ -100,4 +101,4 @@ class Gridder:
             return inverse_distance(points, window, steps)
         points = self._one_to_a_cell(points, around)
         heights = points[:, 2] - ground_at(ground, points, self.ground_reach)
-        return pit_free(points, heights, window, steps, reach, longest_edge=lattice.length(1.5, cells=3))
+        return pit_free(points, heights, window, steps, reach, longest_edge=lattice.length(2.0, cells=3))

@@ -26,13 +26,31 @@ _REFETCH = "Copy or export it again."
 
 
 class Returns(NamedTuple):
-    """Points that are neither noise nor withheld, in map coordinates and with elevations in metres."""
-
-    x: np.ndarray
-    y: np.ndarray
-    z: np.ndarray
+    #: Rows of X, Y and Z as they are stored; the scales and offsets lead to map units and metres.
+    raw: np.ndarray
+    scales: np.ndarray
+    offsets: np.ndarray
     is_ground: np.ndarray
     is_first: np.ndarray
+    #: Noise, or withheld.
+    is_void: np.ndarray
+
+    @classmethod
+    def from_records(cls, records: Any, file: LasFile) -> Returns:
+        # Every point format begins with X, Y and Z, and one copy of all three is the fastest way to them.
+        leading = np.dtype({"names": ["xyz"], "formats": ["V12"], "itemsize": records.array.itemsize})
+        raw = records.array.view(leading)["xyz"].copy().view("<i4").reshape(-1, 3)
+        classes, units = np.ascontiguousarray(records.classification), np.array([1, 1, file.height_unit])
+        is_void = (classes == NOISE[0]) | (classes == NOISE[1]) | (np.asarray(records.withheld) != 0)
+        is_first = np.asarray(records.return_number) <= 1  # 0 in files that do not number their returns
+        return cls(raw, records.scales * units, records.offsets * units, classes == GROUND, is_first, is_void)
+
+    def without_void(self) -> Returns:
+        if not self.is_void.any():
+            return self
+        kept = ~self.is_void
+        flags = (flag[kept] for flag in (self.is_ground, self.is_first, self.is_void))
+        return Returns(self.raw.compress(kept, axis=0), self.scales, self.offsets, *flags)
 
 
 @dataclass(frozen=True)
@@ -90,6 +108,7 @@ class Slab:
     count: int
 
     def returns(self, *, parallel: bool = True) -> Returns:
+        """Those that are neither noise nor withheld."""
         from laspy import DecompressionSelection as Fields
         from laspy import LazBackend
 
@@ -101,15 +120,7 @@ class Slab:
         }
         with self.file.reader(**options) as reader:
             records = self.file.next_records(reader, self.count, self.start)
-        classes = np.ascontiguousarray(records.classification)
-        columns = [
-            np.asarray(records.x),
-            np.asarray(records.y),
-            np.asarray(records.z) * self.file.height_unit,
-        ]
-        columns += [classes == GROUND, np.asarray(records.return_number) <= 1]
-        dropped = (classes == NOISE[0]) | (classes == NOISE[1]) | (np.asarray(records.withheld) != 0)
-        return Returns(*([column[~dropped] for column in columns] if dropped.any() else columns))
+        return Returns.from_records(records, self.file).without_void()
 
 
 def require_laspy() -> None:
@@ -123,12 +134,9 @@ def require_laspy() -> None:
 def _open(path: str) -> tuple[IO[bytes], object]:
     """The file, and something that changes when it is written again."""
     if is_url(path):
-        from canopyslope.io.remote import file_system, reaching
+        from canopyslope.points.download import open_url
 
-        fs, name = file_system(path)
-        stream = reaching(path, lambda: fs.open(name, "rb", block_size=2**18))
-        facts = getattr(stream, "details", None) or {}
-        return stream, facts.get("ETag") or facts.get("mtime")
+        return open_url(path)
     try:
         return open(path, "rb"), os.stat(path).st_mtime_ns
     except OSError as error:

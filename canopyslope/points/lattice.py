@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.coverage import Window
+from canopyslope.kernels import kernel
 
 Z_STEPS = 10_000  # to a metre
+MOST_STEPS = 2**31 - 2
 #: A coordinate this share of a step short of a whole one is taken to be whole: floats have blurred it.
 _BLUR = 1e-3
 
@@ -32,11 +34,25 @@ class Box(NamedTuple):
 
     @classmethod
     def around(cls, points: np.ndarray) -> Box:
-        east, south = points[:, 0], points[:, 1]
-        return cls(int(south.min()), int(south.max()) + 1, int(east.min()), int(east.max()) + 1)
+        return cls(*_extremes(points))
 
     def grown(self, steps: int) -> Box:
         return Box(self.north - steps, self.south + steps, self.west - steps, self.east + steps)
+
+    def has(self, points: np.ndarray) -> np.ndarray:
+        east, south = points[:, 0], points[:, 1]
+        return (self.north <= south) & (south < self.south) & (self.west <= east) & (east < self.east)
+
+    def holds(self, other: Box) -> bool:
+        return (
+            min(
+                other.north - self.north,
+                self.south - other.south,
+                other.west - self.west,
+                self.east - other.east,
+            )
+            >= 0
+        )
 
     def meets(self, other: Box) -> bool:
         return (
@@ -71,6 +87,10 @@ class Lattice:
         """Steps to a cell."""
         return 2 * min(max(round(self.resolution * 500), 1), 2000)
 
+    @property
+    def whole(self) -> Window:
+        return Window(0, self.shape[0], 0, self.shape[1])
+
     def length(self, metres: float, cells: float = 0) -> int:
         """The longer of two lengths, in steps."""
         return round(max(metres / self.resolution, cells) * self.steps)
@@ -88,11 +108,38 @@ class Lattice:
             min(math.ceil(east) - self.west, self.shape[1]),
         )
 
-    def place(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Points from map coordinates and metres. Those on or past the grid's edge move just inside."""
-        points = np.empty((len(x), 3), np.int32)
-        per_unit, (rows, cols) = self.steps / self.cell, self.shape
-        points[:, 0] = np.clip((x - self.west * self.cell) * per_unit + _BLUR, 0, cols * self.steps - 1)
-        points[:, 1] = np.clip((self.north * self.cell - y) * per_unit + _BLUR, 0, rows * self.steps - 1)
-        points[:, 2] = np.clip(np.floor(z * Z_STEPS + (0.5 + _BLUR)), -(2**30), 2**30)
-        return points
+    def place(self, raw: np.ndarray, scales: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Points from a file's whole numbers, whose scales and offsets lead to map units and metres."""
+        per_unit = np.array([self.steps / self.cell, -self.steps / self.cell, Z_STEPS])
+        origin = np.array([self.west * self.cell, self.north * self.cell, -0.5 / Z_STEPS])
+        return _rescaled(raw, scales * per_unit, (offsets - origin) * per_unit + _BLUR)
+
+    def coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of the middle of each point's step, which lies on no cell's edge."""
+        cols, rows = ((points[:, axis] + 0.5) / self.steps for axis in (0, 1))
+        return (self.west + cols) * self.cell, (self.north - rows) * self.cell
+
+    def move_inside(self, points: np.ndarray) -> None:
+        """Points on the grid's southern and eastern edges belong to its last cells."""
+        for axis, cells in enumerate(reversed(self.shape)):
+            np.clip(points[:, axis], 0, cells * self.steps - 1, out=points[:, axis])
+
+
+@kernel
+def _rescaled(raw: np.ndarray, gains: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    points = np.empty(raw.shape, np.int32)
+    for i in range(len(raw)):
+        for axis in range(3):
+            steps = np.floor(raw[i, axis] * gains[axis] + shifts[axis])
+            points[i, axis] = min(max(steps, -MOST_STEPS), MOST_STEPS)
+    return points
+
+
+@kernel
+def _extremes(points: np.ndarray) -> tuple[int, int, int, int]:
+    west = east = points[0, 0]
+    north = south = points[0, 1]
+    for i in range(len(points)):
+        west, east = min(west, points[i, 0]), max(east, points[i, 0])
+        north, south = min(north, points[i, 1]), max(south, points[i, 1])
+    return north, south + 1, west, east + 1

@@ -25,7 +25,7 @@ def write_cloud(
 ) -> None:
     """Write a classified LAS or LAZ of `density` vertical pulses per m², at random over two north-up rasters.
 
-    Of the pulses that hit a crown, the share `deep_share` first return from somewhere between 10 and 80 % of
+    Of the pulses that hit a crown, the share `deep_share` first return from somewhere between 10 and 60 % of
     its height. These make the pits of a DSM. Where a raster is missing there is no return.
     """
     require_laspy()
@@ -43,7 +43,7 @@ def write_cloud(
     in_crown, valid = top - bottom > 0.5, np.isfinite(top + ground)
     first = np.where(in_crown, top, ground)
     first = np.where(
-        rng.random(count) < deep_share, ground + (first - ground) * rng.uniform(0.1, 0.8, count), first
+        rng.random(count) < deep_share, ground + (first - ground) * rng.uniform(0.1, 0.6, count), first
     )
     through = in_crown & (rng.random(count) < _THROUGH_SHARE)
 

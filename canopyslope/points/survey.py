@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from numbers import Integral, Real
+from numbers import Real
 from operator import getitem
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
@@ -22,6 +22,8 @@ from odc.geo.geobox import GeoBox
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Window
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.sources import listed
+from canopyslope.io.survey import _bounds as checked_bounds
+from canopyslope.io.survey import _chunk_size as checked_chunk_size
 from canopyslope.points.cloud import Cloud, open_cloud
 from canopyslope.points.gridder import DSM_METHODS, DTM_METHODS, Gridder
 from canopyslope.points.las import LasFile, Slab
@@ -90,12 +92,11 @@ def plan_gridding(
     check_choice("--dsm-method", dsm_method, list(DSM_METHODS))
     if resolution is not None and not (isinstance(resolution, Real) and 0.01 <= resolution <= 1000):
         raise InputError(f"--resolution cannot be {resolution}. Give metres, from 0.01 to 1000.")
-    if chunk_size is not None and not (isinstance(chunk_size, Integral) and 0 < chunk_size <= 2**14):
-        raise InputError(f"--chunk-size cannot be {chunk_size}. Give a whole number of cells, up to 16384.")
+    bounds, chunk_size = checked_bounds(bounds), checked_chunk_size(chunk_size)
 
     cloud = open_cloud(source, crs=crs, z_unit=z_unit, option=option)
     area, count = cloud.area, sum(file.count for file in cloud.files)
-    resolution, notices = _resolution(resolution, sum(file.pulses for file in cloud.files) / area)
+    resolution, notices = _resolution(resolution, cloud.pulse_density)
     lattice = cloud.lattice(resolution)
     window = _crop(lattice, bounds, cloud)
     for notice in notices:
@@ -114,7 +115,7 @@ def plan_gridding(
             "dsm_method": dsm_method,
             "crs": None if crs is None else str(crs),
             "z_unit": z_unit,
-            "window": None if bounds is None else list(window),
+            "bounds": bounds,
         },
     }
     return GridPlan(
@@ -142,19 +143,13 @@ def _resolution(given: float | None, density: float) -> tuple[float, list[str]]:
     return float(given), []
 
 
-def _crop(lattice: Lattice, bounds: Any, cloud: Cloud) -> Window:
+def _crop(lattice: Lattice, bounds: list[float] | None, cloud: Cloud) -> Window:
     if bounds is None:
-        return Window(0, lattice.shape[0], 0, lattice.shape[1])
-    try:
-        west, south, east, north = map(float, bounds.split(",") if isinstance(bounds, str) else bounds)
-    except (TypeError, ValueError):
-        west = south = east = north = math.nan
-    if not (west < east and south < north and math.isfinite(west + south + east + north)):
-        raise InputError(f"--bounds cannot be {bounds}. Give west,south,east,north in the CRS of the points.")
-    window = lattice.window((west, south, east, north))
+        return lattice.whole
+    window = lattice.window(tuple(np.clip(bounds, -1e12, 1e12).tolist()))
     if min(window.shape) <= 0:
-        extent = ",".join(f"{edge:.0f}" for edge in cloud.bounds)
-        raise InputError(f"--bounds {bounds} lie outside {cloud}. Give bounds within {extent}.")
+        given, extent = (",".join(f"{edge:.0f}" for edge in edges) for edges in (bounds, cloud.bounds))
+        raise InputError(f"--bounds {given} and {cloud} do not overlap. Give bounds within {extent}.")
     return window
 
 
@@ -175,10 +170,10 @@ def open_points(
     `source` is a file, a folder, a glob or a URL, or a list of them. `resolution` is in metres, and by
     default follows from the density of the points. `dtm_method` is "tin" (the default) or "mean".
     `dsm_method` is "max" (the default), "p95", "idw" or "pitfree". A `preset` chooses those three as its
-    paper did, unless they are given. `crs` and `z_unit` override the files', and `bounds` is
-    (west, south, east, north).
+    paper did, unless they are given. `crs`, `z_unit`, `bounds` and `chunk_size` are as for `open_survey`.
 
-    Each computation decodes the points that it needs again, so save a survey that is used more than once.
+    Each computation decodes the points that it needs anew, so save a survey that is used more than once.
+    `run` does that by itself, in the folder `grid` of its output.
     """
     plan = plan_gridding(
         source,
@@ -192,7 +187,13 @@ def open_points(
         chunk_size=chunk_size,
     )
     rasters = {name: _GriddedRaster(plan, name) for name in ("dtm", "dsm")}
-    return Coverage(plan.geobox, rasters, plan.window, plan.chunk_size, plan.attrs).to_dataset()
+    chunk_size = plan.chunk_size if plan.chunk_size < DEFAULT_CHUNK_SIZE else chunk_size
+    return Coverage(plan.geobox, rasters, plan.window, chunk_size, plan.attrs).to_dataset()
+
+
+def gridding_behind(coverage: Coverage) -> GridPlan:
+    """The plan of a coverage whose inputs are points."""
+    return cast(_GriddedRaster, coverage.rasters["dtm"]).plan
 
 
 @dataclass(frozen=True)

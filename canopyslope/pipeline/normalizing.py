@@ -1,0 +1,239 @@
+"""Duan et al. (2015): the points of a crown, less the one ground elevation of its stem."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+import shapely
+
+from canopyslope import __version__
+from canopyslope.analysis.plots import SHRUB_HEIGHT
+from canopyslope.errors import InputError, log
+from canopyslope.io.folder import Folder
+from canopyslope.pipeline.gridding import BYTES_PER_TASK, run_stage, shelve_slabs
+from canopyslope.pipeline.ledger import claim
+from canopyslope.pipeline.progress import Progress
+from canopyslope.pipeline.results import Run, as_run, open_run
+from canopyslope.pipeline.scheduler import scheduler as open_scheduler
+from canopyslope.points.cloud import Cloud, open_cloud, same_crs
+from canopyslope.points.gridder import Gridder
+from canopyslope.points.ground import ground_at
+from canopyslope.points.las import LasFile, Returns, Slab
+from canopyslope.points.lattice import Z_STEPS, Box
+from canopyslope.points.rewriting import write_heights
+from canopyslope.points.shelves import GROUND, SURFACE, Shelf, TemporaryShelf, gather, pack
+from canopyslope.points.survey import suitable_resolution
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_BLOCK = 512  # m; the points of a slab are taken in squares of this size, however far they are spread
+_MOST_OFFSET = 5.0  # m between the run's ground and the cloud's, before they cannot be the same survey
+
+
+def normalize(
+    source: Any,
+    run: Any,
+    folder: str | os.PathLike[str],
+    *,
+    crs: Any = None,
+    z_unit: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+) -> list[str]:
+    """Copy each file of a point cloud into `folder` with heights for Z, and give the paths of the copies.
+
+    Vegetation in a crown of the finished `run` is measured from the ground at that crown's stem, so the crown
+    keeps its shape. All other points are measured from the ground below them. The extra dimensions `elevation`
+    and `tree_id` hold the original Z and the crown.
+    """
+    run, output = as_run(run), Folder(folder)
+    cloud, gridder = _open(source, run, crs, z_unit, "The source")
+    names, progress = _output_names(cloud, output), Progress(quiet)
+    manifest = {
+        "version": __version__,
+        "points": cloud.fingerprint,
+        "run": {key: run.summary[key] for key in ("settings", "inputs")},
+    }
+    with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
+        opened.check_visible(output)
+        with claim(
+            output, manifest, names, overwrite=overwrite, manifest_name="normalize.json", last=names[-1]
+        ) as ledger:
+            if todo := [pair for pair in zip(cloud.files, names, strict=True) if not output.exists(pair[1])]:
+                slabs = [slab for file in cloud.files for slab in file.slabs()]
+                shelves = shelve_slabs(slabs, partial(_ground_of, gridder), ledger.work, opened, progress)
+                lattice, jobs = gridder.lattice, []
+                for file, name in todo:
+                    near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
+                    jobs.append((_write_file, file, gridder, shelves.meeting(near), run.folder, output, name))
+                if lost := sum(run_stage("Normalising", jobs, opened, progress, done=len(names) - len(todo))):
+                    reach = gridder.ground_reach / lattice.steps * lattice.resolution
+                    log.warning(
+                        f"{lost:,} points have no ground point within {reach:g} m, and got a height of 0."
+                    )
+            ledger.clean_up()
+    return [output.locate(name) for name in names]
+
+
+def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each plot, the plain and the crown-wise heights of the same points: the first returns above 1.8 m.
+
+    The polygons are in the run's CRS. Only the files near them are decoded.
+    """
+    cloud, gridder = _open(source, run, None, None, "--points")
+    lattice, halo = gridder.lattice, gridder.halo
+    boxes = [lattice.box(lattice.window(polygon.bounds).grown(1, 1)) for polygon in polygons]
+    tasks = []
+    for file in cloud.files:
+        reached = lattice.box(lattice.window(file.bounds).grown(halo, halo))
+        if near := [box for box in boxes if box.meets(reached)]:
+            tasks += [dask.delayed(partial(_around_plots, gridder, slab, near))() for slab in file.slabs()]
+    normaliser, heights = _Normaliser(gridder, list(dask.compute(*tasks)), run, str(cloud)), []
+    for polygon, box in zip(polygons, boxes, strict=True):
+        points = gather(normaliser.shelves, SURFACE, box)
+        points = points[shapely.intersects_xy(polygon, *lattice.coordinates(points))]
+        plain, corrected, _ = normaliser.heights(points, np.ones(len(points), bool))
+        heights.append((plain[plain > SHRUB_HEIGHT], corrected[plain > SHRUB_HEIGHT]))
+    return heights
+
+
+def _open(source: Any, run: Run, crs: Any, z_unit: str | None, option: str) -> tuple[Cloud, Gridder]:
+    if "crown_id" not in run.maps or not run.folder.exists("trees.parquet"):
+        raise InputError(
+            f"{run.folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
+            "and without --no-trees."
+        )
+    # What the run was told of its points still holds.
+    told = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
+    cloud = open_cloud(source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option)
+    if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
+        raise InputError(
+            f"{cloud} is in {cloud.crs.name}, but the run {run.folder} is in {run.crs.name}. "
+            "Give the run that was made from these points."
+        )
+    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run.geobox.boundingbox)):
+        raise InputError(f"{cloud} and the run {run.folder} do not overlap. Give the run of these points.")
+    return cloud, Gridder(cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0)))
+
+
+def _output_names(cloud: Cloud, output: Folder) -> list[str]:
+    """The files' own names, below the folder that they share. A copy of a COPC is a plain LAZ."""
+    paths = [PurePosixPath("/", str(file).replace(os.sep, "/")) for file in cloud.files]
+    shared = posixpath.commonpath([path.parent for path in paths])
+    names = [re.sub(r"(?i)\.copc(?=\.laz$)", "", str(path.relative_to(shared))) for path in paths]
+    inputs, seen = {os.path.realpath(file.path): file for file in cloud.files}, set()
+    for file, name in zip(cloud.files, names, strict=True):
+        if clash := inputs.get(os.path.realpath(output.locate(name))):
+            raise InputError(f"The output would replace its input {clash}. Choose another output folder.")
+        if name in seen:
+            raise InputError(
+                f"{file} and another file would both become {name}. Rename one, or leave it out."
+            )
+        seen.add(name)
+    return names
+
+
+def _ground_of(gridder: Gridder, slab: Slab) -> bytes:
+    returns = slab.returns()
+    return pack(gridder.place(returns, slab.file).compress(returns.is_ground, axis=0))
+
+
+def _around_plots(gridder: Gridder, slab: Slab, boxes: list[Box]) -> Shelf:
+    returns = slab.returns()
+    points = gridder.place(returns, slab.file)
+    ground, first = points[returns.is_ground], points[returns.is_first & ~returns.is_ground]
+    in_reach = np.any([box.grown(gridder.ground_reach).has(ground) for box in boxes], axis=0)
+    return TemporaryShelf(pack(ground[in_reach], first[np.any([box.has(first) for box in boxes], axis=0)]))
+
+
+def _write_file(
+    file: LasFile, gridder: Gridder, shelves: list[Shelf], run: Folder, output: Folder, name: str
+) -> int:
+    """The number of points that have no ground to be measured from."""
+    normaliser, lost = _Normaliser(gridder, shelves, open_run(run.url), str(file)), 0
+
+    def heights_of(returns: Returns) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal lost
+        points = gridder.lattice.place(returns.raw, returns.scales, returns.offsets)
+        gridder.lattice.move_inside(points)
+        _, heights, ids = normaliser.heights(points, ~returns.is_ground & ~returns.is_void)
+        lost += int(np.isnan(heights).sum())
+        return np.nan_to_num(heights), ids
+
+    with output.publish(name) as path:
+        write_heights(file, path, heights_of)
+    return lost
+
+
+@dataclass(frozen=True)
+class _Normaliser:
+    gridder: Gridder
+    shelves: list[Shelf]
+    run: Run
+    subject: str  # of messages
+
+    def heights(self, points: np.ndarray, is_vegetation: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Plain heights and corrected heights in metres, and the trees' ids."""
+        lattice, reach = self.gridder.lattice, self.gridder.ground_reach
+        elevation, ids = points[:, 2] / Z_STEPS, np.zeros(len(points), np.int64)
+        plain, corrected = np.empty((2, len(points)))
+        for part in _blocks(points, lattice.length(_BLOCK)):
+            here = points.take(part, axis=0)
+            ground = gather(self.shelves, GROUND, Box.around(here).grown(reach + 1))
+            plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
+            # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
+            canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
+            x, y = lattice.coordinates(points.take(canopy, axis=0))
+            ids[canopy] = self._crowns_at(x, y)
+            if (crowned := ids[canopy] != 0).any():
+                canopy = canopy[crowned]
+                stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
+                self._check_same_ground(stem - (elevation - plain)[canopy], ids[canopy])
+                corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
+        return plain, corrected, ids
+
+    def _crowns_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        (height, width), ids = self.run.geobox.shape, np.zeros(len(x), np.int64)
+        cols, rows = (np.floor(place).astype(np.int64) for place in ~self.run.geobox.transform * (x, y))
+        inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
+        if inside.any():
+            rows, cols = rows[inside], cols[inside]
+            part = self.run.maps["crown_id"].data[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
+            # This is a task already, and so reads for itself.
+            ids[inside] = part.compute(scheduler=dask.local.get_sync)[rows - rows.min(), cols - cols.min()]
+        return ids
+
+    def _stem_elevations(self, ids: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        lattice = self.gridder.lattice
+        margin = 2 * self.run.summary["grid"]["crown_reach"] * lattice.cell / lattice.resolution
+        bounds = x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+        trees = self.run.read_trees(bounds, ["tree_id", "stem_elevation"]).set_index("tree_id")
+        return trees["stem_elevation"].reindex(ids).to_numpy(float)
+
+    def _check_same_ground(self, offsets: np.ndarray, ids: np.ndarray) -> None:
+        """Over many crowns, the ground below the points is as often above the stems' as below it."""
+        if abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
+            raise InputError(
+                f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
+                f"that of the run {self.run.folder}. Give the run of these points, or check --z-unit and the "
+                "vertical datum."
+            )
+
+
+def _blocks(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """The rows of `points` in each square of `size` steps."""
+    keys = points[:, 1] // size * 2**15 + points[:, 0] // size
+    order = np.argsort(keys, kind="stable")
+    return filter(len, np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))
