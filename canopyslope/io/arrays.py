@@ -13,7 +13,7 @@ from affine import Affine
 from dask.base import tokenize
 
 from canopyslope.errors import InputError, redact
-from canopyslope.io.headers import Header, check_grid, file_version, north_up
+from canopyslope.io.headers import Header, file_version, north_up
 from canopyslope.io.remote import file_system, reaching, version_of
 from canopyslope.io.sources import is_url, is_web
 from canopyslope.io.tile import StoredArray, Tile, damaged
@@ -26,9 +26,7 @@ def array_header(array: xr.DataArray, name: str, version: str | None = None) -> 
     """`name` is what messages call the array. Without a `version`, one is made from its cells or graph."""
     array = _as_rows_and_columns(array, name)
     shape = array.shape[0], array.shape[1]
-    stored_transform = _transform(array, name)
-    check_grid(name, shape, stored_transform)
-    transform, flipped = north_up(stored_transform, shape)
+    transform, flipped = north_up(name, _transform(array, name), shape)
     cells: Any
     if array.chunks is None and not array.variable._in_memory:
         blocks = array.encoding.get("preferred_chunks", {})
@@ -92,8 +90,8 @@ def _transform(array: xr.DataArray, name: str) -> Affine:
             "Assign the coordinates of the cell centres."
         )
     if "xc" in array.coords and "yc" in array.coords:  # rioxarray's centres of rotated cells
-        col, row = ~stored * (float(array.xc[0, 0]), float(array.yc[0, 0]))
-        return stored * Affine.translation(round(col - 0.5), round(row - 0.5))
+        col, row = ~stored @ (float(array.xc[0, 0]), float(array.yc[0, 0]))
+        return stored @ Affine.translation(round(col - 0.5), round(row - 0.5))
     return stored
 
 
@@ -119,11 +117,8 @@ def _axis(coordinate: xr.DataArray, name: str, stored: tuple[float, float] | Non
 
 
 def _crs(array: xr.DataArray) -> str | None:
-    if gdal := array.attrs.get("_CRS"):  # as GDAL writes it to Zarr
-        crs = parse_crs(gdal.get("wkt") or gdal.get("projjson") or gdal.get("url"))
-    else:
-        crs = None
-    crs = array.rio.crs or crs
+    gdal = array.attrs.get("_CRS", {})  # as GDAL writes it to Zarr
+    crs = array.rio.crs or parse_crs(gdal.get("wkt") or gdal.get("projjson") or gdal.get("url"))
     return crs.to_wkt() if crs else None
 
 
@@ -152,7 +147,7 @@ def zarr_header(path: str, wanted: str) -> Header:
         raise damaged(name, f"xarray cannot open it: {redact(error)}") from None
     scalars = [key for key, value in dataset.items() if value.ndim == 0]
     dataset = dataset.set_coords(scalars)
-    maps = [str(key) for key, value in dataset.items() if value.ndim >= 2]
+    maps = sorted(str(key) for key, value in dataset.items() if value.ndim >= 2)
     chosen = [key for key in maps if key == variable or (not variable and key.lower() == wanted)]
     if not chosen and (variable or len(maps) != 1):
         raise InputError(

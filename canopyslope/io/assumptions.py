@@ -56,7 +56,7 @@ def settle_crs(
         chosen = {crs: _crs_for(crs, given, others, name, notices) for crs in own}
         settled[name] = [h if chosen[h.crs] == h.crs else replace(h, crs=chosen[h.crs]) for h in headers]
         for header in settled[name]:
-            _refuse_unnamed_degrees(header)
+            _check_degrees(header)
     return settled
 
 
@@ -99,8 +99,13 @@ def _commonest(values: list) -> str | None:
     return Counter(values).most_common(1)[0][0] if values else None
 
 
-def _refuse_unnamed_degrees(header: Header) -> None:
+def _check_degrees(header: Header) -> None:
     t = header.transform
+    if header.crs and abs(t.f) > 91 and grids.parsed(header.crs).is_geographic:
+        raise InputError(
+            f"{header.name} lies nowhere on Earth: its CRS is in degrees, and its latitude would be "
+            f"{t.f:.0f}. Correct the CRS."
+        )
     if header.crs is None and abs(t.determinant) < 0.002**2 and abs(t.c) <= 360 and abs(t.f) <= 90:
         raise InputError(
             f"{header.name} has no CRS, and its cells of {abs(t.a):.3g} units look like degrees. "

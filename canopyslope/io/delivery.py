@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from rasterio.errors import NotGeoreferencedWarning
 
 from canopyslope.coverage import ArrayRaster, Raster, Window
@@ -29,9 +30,6 @@ SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
 MAX_GAP = 500_000  # m of nothing between tiles, from west to east or from south to north
 _SOURCES_SHOWN = 10
 _REQUESTS_AT_ONCE = 16
-
-# Tiles are opened without their georeferencing, by many threads, so no local filter would do.
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio")
 
 
 def read_headers(source: Any, option: str) -> list[Header]:
@@ -63,7 +61,8 @@ def read_headers(source: Any, option: str) -> list[Header]:
         header, xml = read_header(path)
         return [header] if xml is None else vrt_headers(path, header, xml, each)
 
-    headers = [header for found in each(headers_of, paths) for header in found]
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):  # it is refused instead
+        headers = [header for found in each(headers_of, paths) for header in found]
     # A folder may hold tiles and a VRT of them, which knows at least as much as they do.
     in_vrt = {header.name for header in headers if header.listed_in}
     headers = [header for header in headers if header.listed_in or header.name not in in_vrt]
@@ -133,8 +132,8 @@ class Delivery:
                 stray, other = order[at : at + 2] if at + 1 < len(order) / 2 else order[at : at + 2][::-1]
                 raise InputError(
                     f"{self.headers[stray].name} lies {gaps[at] / 1000:,.0f} km from the other tiles of "
-                    f"{self.option}, such as {self.headers[other].name}, and the limit is {MAX_GAP // 1000} km. "
-                    "Leave it out, or correct its georeferencing."
+                    f"{self.option}, such as {self.headers[other].name}, and the limit is "
+                    f"{MAX_GAP // 1000} km. Leave it out, or correct its georeferencing."
                 )
 
     def resampled_to(self, grid: Grid) -> list[Lattice]:
@@ -144,14 +143,18 @@ class Delivery:
         """The cells on another grid. Those that need no resampling come first where tiles overlap."""
         exact: list[tuple[Raster, Window]] = []
         warped: list[tuple[Raster, Window]] = []
-        token = f"{self.fingerprint} {_plain(grid)}"
+        token = tokenize(
+            self.fingerprint, ascii([_plain(grid), *(header.address for header in self.headers)])
+        )
         for index, lattice in enumerate(self.lattices):
             if place := grids.place_on(lattice.grid, grid):
                 moved = [window.relative_to(grid.whole.relative_to(place)) for window in lattice.places]
                 exact.append((self._joined(lattice.members, moved, grid, f"{token} {index}"), grid.whole))
                 continue
             box = grids.footprints([lattice.grid], grid.crs)[0]
-            if np.isfinite(box).all() and (place := common(grids.covering(grid.transform, box), grid.whole)):
+            # A raster that reaches beyond what the grid's projection can show may lie anywhere in the grid.
+            reach = grids.covering(grid.transform, box) if np.isfinite(box).all() else grid.whole
+            if place := common(reach, grid.whole):
                 from canopyslope.io.warp import Warp, Warped
 
                 own = self._joined(lattice.members, lattice.places, lattice.grid, f"{token} {index}")

@@ -59,20 +59,20 @@ class Grid(NamedTuple):
         if not is_world_wide(self.crs):
             unit = 1.0 if self.crs is None else parsed(self.crs).axis_info[0].unit_conversion_factor
             return math.hypot(t.b, t.e) * unit, math.hypot(t.a, t.d) * unit
-        x, y = t * (cols / 2 + np.array([0, 0, 1]), rows / 2 + np.array([1, 0, 0]))
+        x, y = t @ (cols / 2 + np.array([0, 0, 1]), rows / 2 + np.array([1, 0, 0]))
         down, across = Geod(ellps="WGS84").line_lengths(*reproject(x, y, self.crs, _WGS84))
         return down, across
 
     def part(self, window: Window) -> Grid:
-        return Grid(window.shape, self.transform * Affine.translation(window.left, window.top), self.crs)
+        return Grid(window.shape, self.transform @ Affine.translation(window.left, window.top), self.crs)
 
     def extent(self) -> str:
-        (left, top), (right, bottom) = self.transform * (0, 0), self.transform * self.shape[::-1]
+        (left, top), (right, bottom) = self.transform @ (0, 0), self.transform @ self.shape[::-1]
         return describe_extent((left, bottom, right, top))
 
 
 class Lattice(NamedTuple):
-    """Tiles whose cells line up, as indices into a list of grids, and their places in the grid around them."""
+    """Tiles whose cells line up, as indices into a list of grids, and their places in a grid of them all."""
 
     grid: Grid
     members: list[int]
@@ -154,7 +154,7 @@ def describe_extent(box: Sequence[float]) -> str:
 def _places(x: np.ndarray, y: np.ndarray, shapes: np.ndarray, on: Grid) -> tuple[np.ndarray, np.ndarray]:
     """From the corners of grids: whether each lies on the lattice of `on`, and its window there."""
     with np.errstate(invalid="ignore"):
-        cols, rows = ~on.transform * (x, y)
+        cols, rows = ~on.transform @ (x, y)
         top, left = np.round(rows[:, :1]), np.round(cols[:, :1])
         bottom, right = top + shapes[:, :1], left + shapes[:, 1:]
         misfit = np.hstack(
@@ -191,7 +191,7 @@ def lattices(grids: Sequence[Grid]) -> list[Lattice]:
 
 def covering(transform: Affine, box: Sequence[float]) -> Window:
     """The cells of a north-up lattice that reach into a box of xmin, ymin, xmax and ymax."""
-    (left, top), (right, bottom) = ~transform * (box[0], box[3]), ~transform * (box[2], box[1])
+    (left, top), (right, bottom) = ~transform @ (box[0], box[3]), ~transform @ (box[2], box[1])
     top, left = math.floor(top + TOLERANCE), math.floor(left + TOLERANCE)
     bottom, right = math.ceil(bottom - TOLERANCE), math.ceil(right - TOLERANCE)
     return Window(top, max(bottom, top + 1), left, max(right, left + 1))

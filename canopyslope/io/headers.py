@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import rasterio
-from affine import Affine
+from affine import Affine, loadsw
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags
 
 from canopyslope.errors import InputError, redact
@@ -49,6 +51,11 @@ class Header:
     listed_in: str | None = None
 
     @property
+    def address(self) -> str:
+        """The name, or the whole URL, whose query may be all that tells two files apart. Not for messages."""
+        return getattr(getattr(self.cells, "store", None), "path", self.name)
+
+    @property
     def is_scaled(self) -> bool:
         return (self.scale, self.offset) != (1, 0)
 
@@ -64,8 +71,10 @@ class Header:
         return Coding(tuple(marks), self.scale * unit, self.offset * unit)
 
 
-def north_up(transform: Affine, shape: tuple[int, int]) -> tuple[Affine, tuple[bool, bool]]:
+def north_up(name: str, transform: Affine, shape: tuple[int, int]) -> tuple[Affine, tuple[bool, bool]]:
     """The transform after flipping, and whether rows and columns are flipped for it."""
+    if not all(map(math.isfinite, transform[:6])) or transform.determinant == 0:
+        raise InputError(f"{name} has cells of no size, or no finite position. Repair its georeferencing.")
     a, b, c, d, e, f = transform[:6]
     rows, cols = shape
     if abs(b) * rows > 1e-3 * abs(a) or abs(d) * cols > 1e-3 * abs(e):
@@ -73,14 +82,12 @@ def north_up(transform: Affine, shape: tuple[int, int]) -> tuple[Affine, tuple[b
     return Affine(abs(a), 0, min(c, c + a * cols), 0, -abs(e), max(f, f + e * rows)), (e > 0, a < 0)
 
 
-def check_grid(name: str, shape: tuple[int, int], transform: Affine) -> None:
+def check_size(name: str, shape: tuple[int, int]) -> None:
     if max(shape) > MAX_SIDE or math.prod(shape) > MAX_FILE_CELLS:
         raise InputError(
             f"{name} claims {shape[1]:,} × {shape[0]:,} cells, and the limit for one file is {MAX_SIDE:,} a "
             f"side and {MAX_FILE_CELLS:,} in all. If its header is not corrupt, cut it into tiles."
         )
-    if not all(map(math.isfinite, transform[:6])) or transform.determinant == 0:
-        raise InputError(f"{name} has cells of no size, or no finite position. Repair its georeferencing.")
 
 
 def file_version(path: str) -> tuple[int, str]:
@@ -107,13 +114,15 @@ def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]
     with RasterFile(path, size).open() as dataset:
         _check_bands(name, dataset)
         shape, driver = dataset.shape, dataset.driver
-        check_grid(name, shape, dataset.transform)
-        if dataset.transform.is_identity and driver not in _TEXT_DRIVERS and not (placed or dataset.crs):
+        stored_transform, crs = _georeferencing(path, dataset)
+        if driver != "VRT":  # which may list the tiles of a whole country
+            check_size(name, shape)
+        if stored_transform.is_identity and driver not in _TEXT_DRIVERS and not placed:
             raise InputError(
                 f"{name} is not georeferenced, so the size of its cells is unknown. "
                 "Put its world file (.tfw) beside it, or export it again as a GeoTIFF."
             )
-        transform, flipped = north_up(dataset.transform, shape)
+        transform, flipped = north_up(name, stored_transform, shape)
         block = _block(name, dataset)
         if driver == "GTiff":
             _check_length(name, dataset, size)
@@ -124,7 +133,7 @@ def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]
             version,
             shape,
             transform,
-            dataset.crs.to_wkt() if dataset.crs else None,
+            crs.to_wkt() if crs else None,
             np.dtype(dataset.dtypes[0]),
             Tile(RasterFile(path, size, driver, mask_band), shape, block, flipped),
             nodata,
@@ -139,6 +148,19 @@ def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]
         if driver == "HFA" and os.path.exists(spill := os.path.splitext(path)[0] + ".ige"):
             header = replace(header, version=f"{version} {file_version(spill)[1]}")
         return header, None
+
+
+def _georeferencing(path: str, dataset: rasterio.DatasetReader) -> tuple[Affine, CRS | None]:
+    transform, crs = dataset.transform, dataset.crs
+    if is_url(path):  # rasterio's openers show GDAL a file of lines as empty, so these are read here
+        from canopyslope.io.remote import side_text
+
+        with suppress(ValueError):  # as GDAL does, pass over a side file that makes no sense
+            if transform.is_identity and (text := side_text(path, ".tfw")):
+                transform = loadsw(text)
+            if not crs and dataset.driver != "GTiff" and (text := side_text(path, ".prj")):
+                crs = CRS.from_user_input(text)
+    return transform, crs
 
 
 def _check_bands(name: str, dataset: rasterio.DatasetReader) -> None:

@@ -19,6 +19,7 @@ NOISE = 1.0  # m; two models of the same ground differ by less
 LOWEST, HIGHEST = -500.0, 9000.0  # m; of land
 NOTABLE = 0.02  # a share of the cells
 
+_LOW = 3.0  # m; ground that rises from 0 has cells lower than this, however steep it is
 _SQUARE = 512  # cells; a patch lies within one block of most tiled files
 _PATCH_ROWS = 32  # few, since a file in strips is decoded across its whole width
 _FEWEST_PATCHES, _MOST_PATCHES = 4, 16
@@ -114,7 +115,8 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
     if below > 0.25 and np.mean((dsm > -2 * NOISE) & (dsm < TALLEST)) > 0.98:
         # Bare ground is at 0 in a height model, and at one depth under the DTM in a DSM on another datum.
         at_one_depth = np.mean(canopy < np.quantile(canopy, 0.01) + NOISE / 2)
-        if typical < -TALLEST or at_zero > max(0.005, at_one_depth / 2):
+        ignores_relief = dtm.std() > 5 and np.cov(dtm, dsm)[0, 1] < 0.3 * dtm.var()
+        if typical < -TALLEST or ignores_relief or at_zero > max(0.005, at_one_depth / 2):
             return (
                 f"{surface} looks like a canopy height model: it is typically {np.median(dsm):.0f} m where "
                 f"the ground is at {np.median(dtm):.0f} m. Give it as --chm."
@@ -127,7 +129,7 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
 def _collar(heights: np.ndarray) -> np.ndarray:
     """Zeros that no other height comes near, which are missing cells rather than the sea."""
     zero, size = heights == 0, np.abs(heights)
-    return zero & _is_collar(zero.sum(), np.sum((size > 0) & (size < NOISE)), np.sum(size > 0))
+    return zero & _is_collar(zero.sum(), np.sum((size > 0) & (size < _LOW)), np.sum(size > 0))
 
 
 def _is_collar(zeros: int, low: int, others: int) -> bool:
@@ -184,7 +186,7 @@ def _count_ground(dtm: np.ndarray) -> tuple[int, int, int, int]:
             z = line[col]
             valid += z == z
             zero += z == 0
-            low += abs(z) < np.float32(NOISE)
+            low += abs(z) < np.float32(_LOW)
             outlandish += (z < np.float32(LOWEST)) | (z > np.float32(HIGHEST))
     return valid, zero, low - zero, outlandish
 

@@ -24,7 +24,7 @@ from canopyslope.io.sources import is_web
 T = TypeVar("T")
 
 _READ_AHEAD = 2**16  # bytes
-_SIDE_FILES = (".aux.xml", ".prj", ".tfw", ".wld", ".hdr", ".msk", ".ige")
+_SIDE_FILES = (".aux.xml", ".hdr", ".msk", ".ige")
 _VERSION_KEYS = ("size", "ETag", "etag", "generation", "LastModified", "Last-Modified", "mtime", "created")
 # rasterio adds an entry to a table of GDAL's for each open file, and that table has no lock of its own.
 _REGISTRY_LOCK = threading.Lock()
@@ -83,6 +83,17 @@ def sibling(url: str, relative_path: str) -> str:
     return f"{protocol}://{path}{mark}{query}"
 
 
+def side_text(url: str, suffix: str) -> str | None:
+    """The text of the file that has this one's name and another suffix, if there is one."""
+    beside = sibling(url, posixpath.splitext(posixpath.basename(redact(url)))[0] + suffix)
+    fs, path = file_system(beside)
+    try:
+        remote_version(beside)
+    except InputError:
+        return None
+    return reaching(beside, lambda: fs.cat_file(path)).decode(errors="replace")
+
+
 class _Bytes(io.RawIOBase):
     """A remote file. An exception cannot pass through GDAL, so it is kept in `failures` for later."""
 
@@ -93,7 +104,7 @@ class _Bytes(io.RawIOBase):
 
     def _fetch(self, start: int, stop: int) -> bytes:
         fs, path = file_system(self._url)
-        content = reaching(self._url, lambda: fs.cat_file(path, start, stop))
+        content = reaching(self._url, lambda: fs.cat_file(path, start=start, end=stop))
         if len(content) == self._size:  # a server that knows no ranges sends it all
             self._head = content
             return content[start:stop]
@@ -187,12 +198,12 @@ class _Neighbourhood(FileContainer):
 
 
 @contextmanager
-def open_remote(url: str, size: int, **options: Any) -> Iterator[rasterio.DatasetReader]:
+def open_remote(url: str, size: int, driver: str | None) -> Iterator[rasterio.DatasetReader]:
     files = _Neighbourhood(url, size)
     stack = ExitStack()
     try:
         with _REGISTRY_LOCK:
-            dataset = stack.enter_context(rasterio.open(files.path, opener=files, **options))
+            dataset = stack.enter_context(rasterio.open(files.path, driver=driver, opener=files))
         yield dataset
     finally:
         with _REGISTRY_LOCK:

@@ -153,7 +153,7 @@ def _check_roles(inputs: Mapping[str, list[Header]]) -> None:
             if not os.path.isabs(header.name) and not is_url(header.name):
                 continue
             # Links and other spellings of a path lead to the same file.
-            file = header.name + header.version if is_url(header.name) else os.path.realpath(header.name)
+            file = header.address if is_url(header.name) else os.path.realpath(header.name)
             if roles.setdefault(file, name) != name:
                 raise InputError(
                     f"The same file is given twice: {header.name} is in both --dtm and --{name}. "

@@ -53,6 +53,13 @@ class Coding(NamedTuple):
         return cells
 
 
+class _Unplaced(rasterio.DatasetReader):
+    """A file opened without its georeferencing, and without rasterio's warning of that."""
+
+    def read_transform(self) -> list[float]:
+        return [0, 1, 0, 0, 0, -1]
+
+
 @dataclass(frozen=True)
 class RasterFile:
     """The first band of a file that GDAL reads."""
@@ -77,20 +84,22 @@ class RasterFile:
             "GTIFF_REPORT_COMPD_CS": "YES",
             "GTIFF_IGNORE_READ_ERRORS": "NO",
         }
-        # Internal georeferencing is not read again, because its CRS takes longer than all the rest.
-        options: dict[str, Any] = {"driver": self.driver} | ({"GEOREF_SOURCES": "NONE"} if alone else {})
         try:
-            with rasterio.Env(**settings), self._opened(options) as dataset:
+            with rasterio.Env(**settings), self._opened(cells_only) as dataset:
                 yield dataset
         except (RasterioError, CPLE_BaseError) as error:
             raise self._refusal(error) from None
 
-    def _opened(self, options: dict[str, Any]) -> Any:
-        if not is_url(self.path):
-            return rasterio.open(self.path, **options)
-        from canopyslope.io.remote import open_remote
+    def _opened(self, cells_only: bool) -> Any:
+        if is_url(self.path):
+            from canopyslope.io.remote import open_remote
 
-        return open_remote(self.path, self.size, **options)
+            return open_remote(self.path, self.size, self.driver)
+        if (
+            cells_only and self.driver == "GTiff"
+        ):  # making out its CRS again would add a tenth to the decoding
+            return _Unplaced(self.path, driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
+        return rasterio.open(self.path, driver=self.driver)
 
     def _refusal(self, error: BaseException) -> InputError:
         cause = re.sub(r"/vsiriopener\S*/", "", redact(error.__cause__ or error)).rstrip(". ")

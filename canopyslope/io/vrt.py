@@ -16,7 +16,7 @@ from affine import Affine
 
 from canopyslope.coverage import Window
 from canopyslope.errors import InputError, redact
-from canopyslope.io.headers import Header, file_version, read_header
+from canopyslope.io.headers import Header, check_size, file_version, read_header
 from canopyslope.io.sources import is_url
 from canopyslope.io.tile import Tile
 
@@ -33,6 +33,7 @@ def vrt_headers(path: str, vrt: Header, xml: str, each: Callable) -> list[Header
         tiles = list(each(lambda source: _placed(path, vrt, source), reversed(sources)))
         if all(tiles):
             return tiles
+    check_size(vrt.name, vrt.shape)
     return [replace(vrt, version=" ".join([vrt.version, *_versions_behind(path, root, 0)]))]
 
 
@@ -81,7 +82,7 @@ def _placed(path: str, vrt: Header, source: Element) -> Header | None:
     scaling = vrt if vrt.is_scaled else tile
     return replace(
         tile,
-        transform=vrt.transform * Affine.translation(place.left, place.top),
+        transform=vrt.transform @ Affine.translation(place.left, place.top),
         crs=vrt.crs or tile.crs,
         cells=replace(tile.cells, flipped=(False, False)),
         nodata=(*tile.nodata, *vrt.nodata, *skipped),

@@ -31,10 +31,10 @@ class Warp:
 
     def positions(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The old rows and columns of a mesh of new ones. Cell n reaches from n to n + 1."""
-        x, y = self.new.transform * np.meshgrid(cols, rows)
+        x, y = self.new.transform @ np.meshgrid(cols, rows)
         x, y = reproject(x, y, self.new.crs, self.old.crs)
         with np.errstate(invalid="ignore"):
-            return np.array(~self.old.transform * (x, y))[::-1].copy()
+            return np.array(~self.old.transform @ (x, y))[::-1].copy()
 
     @cached_property
     def box(self) -> tuple[int, int]:
