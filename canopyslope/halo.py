@@ -75,14 +75,18 @@ def _with_ring(edges: list[int], depth: int) -> list[int]:
 
 
 def _read_padded(raster: Raster, rows: list[int], cols: list[int], shape: tuple[int, int]) -> da.Array:
-    inside = [
-        np.unique(np.clip(edges, 0, size)).tolist() for edges, size in zip((rows, cols), shape, strict=True)
-    ]
-    beyond = [
-        (real[0] - edges[0], edges[-1] - real[-1]) for edges, real in zip((rows, cols), inside, strict=True)
-    ]
-    padded = da.pad(raster.read(*inside), beyond, constant_values=np.nan)
-    return padded.rechunk((tuple(np.diff(rows).tolist()), tuple(np.diff(cols).tolist())), method="tasks")
+    inside = np.unique(np.clip(rows, 0, shape[0])).tolist(), np.unique(np.clip(cols, 0, shape[1])).tolist()
+    cells = raster.read(*inside)
+    # Dask's own `pad` would cut the margin of a small survey into thousands of chunks.
+    for axis, (edges, real) in enumerate(zip((rows, cols), inside, strict=True)):
+        before, after = _missing(cells, axis, real[0] - edges[0]), _missing(cells, axis, edges[-1] - real[-1])
+        cells = da.concatenate([before, cells, after], axis)
+    return cells.rechunk((tuple(np.diff(rows).tolist()), tuple(np.diff(cols).tolist())), method="tasks")
+
+
+def _missing(beside: da.Array, axis: int, width: int) -> da.Array:
+    chunks = ((width,), beside.chunks[1]) if axis == 0 else (beside.chunks[0], (width,))
+    return da.full(tuple(map(sum, chunks)), np.nan, dtype=np.float32, chunks=chunks)
 
 
 def _block(

@@ -76,15 +76,19 @@ def higher_ground(
         seen_from[peak] = index
         while shore:
             cell = heapq.heappop(shore)[1]
-            level = min(level, z[cell])
-            if level <= floor:
-                break
-            if is_higher(z[cell], cell, z[peak], peak):
-                found[index] = cell
-                break
             row, col = divmod(cell, cols)
+            if found[index] != NOWHERE and z[cell] < level:
+                break
+            level = min(level, z[cell])
             if seeds.size:
                 floor = max(floor, min(level, seeds[row, col]))
+            if level <= floor:
+                found[index] = NOWHERE
+                break
+            if found[index] == NOWHERE and is_higher(z[cell], cell, z[peak], peak):
+                found[index] = cell
+                if not seeds.size:  # else the higher ground may yet hold a seed that floods the saddle
+                    break
             if not (0 < row < rows - 1 and 0 < col < cols - 1):
                 continue
             for dr, dc in NEIGHBOURS:

@@ -1,0 +1,140 @@
+"""Slow, obvious readings of the methods, on whole arrays, that share no code with the package."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+
+def disk(radius, spacing, *, with_neighbours=False):
+    if with_neighbours:
+        radius = max(radius, math.hypot(*spacing))
+    high, wide = (int(radius / size) + 1 for size in spacing)
+    offsets = [(r, c) for r in range(-high, high + 1) for c in range(-wide, wide + 1)]
+    return [(r, c) for r, c in offsets if math.hypot(r * spacing[0], c * spacing[1]) <= radius + 1e-9]
+
+
+NEIGHBOURS = [(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c]
+
+
+def around(array, cell, offsets):
+    """The valid cells at these offsets, as {(row, col): value}."""
+    places = ((cell[0] + r, cell[1] + c) for r, c in offsets)
+    inside = (p for p in places if 0 <= p[0] < array.shape[0] and 0 <= p[1] < array.shape[1])
+    return {place: array[place] for place in inside if not np.isnan(array[place])}
+
+
+def rank(array, cell):
+    """Sorts cells from low to high; of equal cells, the first counts as higher."""
+    return array[cell], -cell[0], -cell[1]
+
+
+def valid_cells(array):
+    return [tuple(cell) for cell in np.argwhere(~np.isnan(array)).tolist()]
+
+
+def slope_and_aspect(dtm, spacing):
+    z = np.pad(dtm.astype(float), 1, constant_values=np.nan)
+    (a, b, c), (d, e, f), (g, h, i) = [
+        [z[r:, k:][: len(dtm), : dtm.shape[1]] for k in range(3)] for r in range(3)
+    ]
+    east = (c + 2 * f + i - a - 2 * d - g) / (8 * spacing[1]) + 0 * (b + e + h)
+    north = (a + 2 * b + c - g - 2 * h - i) / (8 * spacing[0])
+    slope = np.degrees(np.arctan(np.hypot(east, north)))
+    return slope, np.where(slope > 0, np.degrees(np.arctan2(-east, -north)) % 360, np.nan)
+
+
+def mean_slope(dtm, radius, spacing):
+    slope, offsets = slope_and_aspect(dtm, spacing)[0], disk(radius, spacing)
+    mean = np.full(dtm.shape, np.nan)
+    for cell in valid_cells(dtm):
+        if values := list(around(slope, cell, offsets).values()):
+            mean[cell] = sum(values) / len(values)
+    return mean
+
+
+def despike(dsm, dtm):
+    spike, clean = np.zeros(dsm.shape, bool), dsm.copy()
+    for cell in valid_cells(dsm):
+        highest = max(around(dsm, cell, NEIGHBOURS).values(), default=np.inf)
+        spike[cell] = dsm[cell] - highest > 20 or dsm[cell] - dtm[cell] > 150
+    for cell in map(tuple, np.argwhere(spike)):
+        sound = [float(z) for place, z in around(dsm, cell, NEIGHBOURS).items() if not spike[place]]
+        clean[cell] = sum(sound) / len(sound) if sound else np.nan
+    return spike, clean
+
+
+def window(rule, height, spacing):
+    """`rule` is a radius, or the A and B of A + B·h."""
+    if isinstance(rule, tuple):
+        return disk(min(rule[0] + rule[1] * float(height), 15), spacing, with_neighbours=True)
+    return disk(rule, spacing)
+
+
+def maxima_and_tops(surface, chm, rule, min_height, spacing):
+    maxima, tops = np.full(surface.shape, np.nan), np.zeros(surface.shape, bool)
+    for cell in valid_cells(chm if isinstance(rule, tuple) else surface):
+        cells = around(surface, cell, window(rule, chm[cell], spacing))
+        highest = max(cells, key=lambda place: rank(surface, place))
+        maxima[cell], tops[cell] = surface[highest], highest == cell and chm[cell] >= min_height
+    return maxima, tops
+
+
+def layers(dtm, dsm, spacing, rule, min_height, slope_radius, radius, angle):
+    spike, dsm = despike(dsm, dtm)
+    chm, (slope, aspect) = dsm - dtm, slope_and_aspect(dtm, spacing)
+    degrees = mean_slope(dtm, slope_radius, spacing)
+    theta = np.radians(degrees)
+    dh_cone = np.where(degrees > angle, radius, 0) + 0 * theta * radius
+    maps = {"chm": chm, "slope": slope, "aspect": aspect, "mean_slope": degrees, "spike": spike}
+    maps["dsm_max"], maps["top_dsm"] = maxima_and_tops(dsm, chm, rule, min_height, spacing)
+    maps["chm_max"], maps["top_chm"] = maxima_and_tops(chm, chm, rule, min_height, spacing)
+    return maps | {
+        "dh_sphere": radius * np.sin(theta),
+        "dv_sphere": radius * (1 / np.cos(theta) - 1),
+        "dh_cone": dh_cone,
+        "dv_cone": dh_cone * (np.tan(theta) - np.tan(np.radians(angle))),
+        "edge_error": radius * np.tan(theta),
+        "area_factor": 1 / np.cos(theta),
+    }
+
+
+def paired_trees(dsm, dsm_tops, chm_tops, spacing):
+    """{apex: CHM top}, for the tops whose steepest ascent stays within 10 m and ends on a DSM top."""
+
+    def distance(a, b):
+        return math.hypot((a[0] - b[0]) * spacing[0], (a[1] - b[1]) * spacing[1])
+
+    def climb(cell):
+        start = cell
+        while distance(start, cell) <= 10 + 1e-9:
+            higher = [place for place in around(dsm, cell, NEIGHBOURS) if rank(dsm, place) > rank(dsm, cell)]
+            if not higher:
+                return cell
+            cell = higher[np.argmax([(dsm[place] - dsm[cell]) / distance(place, cell) for place in higher])]
+        return None
+
+    pairs = {}
+    for top in map(tuple, np.argwhere(chm_tops).tolist()):
+        peak = climb(top)
+        if (
+            peak
+            and dsm_tops[peak]
+            and (peak not in pairs or distance(top, peak) < distance(pairs[peak], peak))
+        ):
+            pairs[peak] = top
+    return pairs
+
+
+def morphological_tops(surface, radius, spacing):
+    """Open, reconstruct until nothing changes, subtract, and take the highest cell of each patch."""
+    offsets = np.array(disk(radius, spacing, with_neighbours=True))
+    footprint = np.zeros(2 * offsets.max(axis=0) + 1, bool)
+    footprint[tuple((offsets + offsets.max(axis=0)).T)] = True
+    eroded = ndimage.minimum_filter(surface, footprint=footprint, mode="constant", cval=np.inf)
+    rebuilt = ndimage.maximum_filter(eroded, footprint=footprint, mode="constant", cval=-np.inf)
+    while ((grown := np.minimum(ndimage.maximum_filter(rebuilt, 3), surface)) != rebuilt).any():
+        rebuilt = grown
+    patches, count = ndimage.label(surface > rebuilt, np.ones((3, 3)))
+    cells = (map(tuple, np.argwhere(patches == patch).tolist()) for patch in range(1, count + 1))
+    return {max(patch, key=lambda cell: rank(surface, cell)) for patch in cells}
