@@ -14,7 +14,7 @@ SAMPLE_TREES = 20_000
 
 
 class Overview:
-    """Every n-th cell of a few layers, and the biomass of the trees in each block of n × n cells."""
+    """Every n-th cell of a few layers, and sums over the trees in each block of n × n cells."""
 
     def __init__(self, survey: Window) -> None:
         self.survey = survey
@@ -27,7 +27,7 @@ class Overview:
         picked = tuple(slice(-start % self.stride, None, self.stride) for start in (window.top, window.left))
         layers = {"dtm": patch.trim(patch.dtm), "mean_slope": patch.theta, "dv_sphere": patch.sphere.dv}
         if with_trees:
-            layers |= {"dv_expected": patch.dv_expected}
+            layers |= {"chm": patch.trim(patch.chm)}
         return {name: cells[picked] for name, cells in layers.items()}
 
     def add_samples(self, window: Window, samples: Table) -> None:
@@ -38,12 +38,10 @@ class Overview:
     def add_trees(self, trees: Table, columns: int) -> None:
         rows, cols = np.divmod(trees["tree_id"] - 1, columns)
         place = (rows - self.survey.top) // self.stride, (cols - self.survey.left) // self.stride
-        for name in "agb", "agb_chm":
-            np.add.at(
-                self._layer(name, 0).ravel(),
-                np.ravel_multi_index(place, self.shape),
-                trees[name].astype("f4"),
-            )
+        blocks, expected = np.ravel_multi_index(place, self.shape), trees["dv_expected"]
+        terms = {"trees": ~np.isnan(expected), "dv_expected": np.nan_to_num(expected)}
+        for name, term in (terms | {"agb": trees["agb"], "agb_chm": trees["agb_chm"]}).items():
+            np.add.at(self._layer(name, 0).ravel(), blocks, term.astype("f4"))
 
     def _layer(self, name: str, empty: float) -> np.ndarray:
         if name not in self.layers:

@@ -7,7 +7,7 @@ from contextlib import suppress
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import field, points, run
+from canopyslope.cli import field, points, report, run
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app.command()(points.grid)
 app.command()(points.normalize)
 app.command()(field.validate)
 app.command()(field.plots)
+app.command()(report.report)
 
 
 def _show_version(wanted: bool) -> None:

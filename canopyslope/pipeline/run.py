@@ -32,6 +32,7 @@ from canopyslope.pipeline.results import Run, open_run
 from canopyslope.pipeline.scheduler import Scheduler
 from canopyslope.pipeline.scheduler import scheduler as open_scheduler
 from canopyslope.pipeline.summary import summarize
+from canopyslope.report.page import refresh_report
 from canopyslope.settings import Settings
 
 
@@ -138,6 +139,9 @@ def execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress
         scheduler.run([[delayed(job, pure=False)() for job in jobs]], joined)
 
     summary = summarize(plan, tally, warnings, of_trees)
+    with progress.stage("Report", 1) as advance:
+        refresh_report(Run(folder, summary))
+        advance()
     folder.write_json(layout.SUMMARY, summary)
 
 
