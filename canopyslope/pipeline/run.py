@@ -84,9 +84,9 @@ def run(
         from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened
         if not from_points:
             check_survey(study.coverage)
+        opened.check_visible(folder)  # before --overwrite removes anything
         with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
             if not ledger.finished:
-                opened.check_visible(folder)
                 if from_points:
                     from canopyslope.pipeline.gridding import with_grids
 
