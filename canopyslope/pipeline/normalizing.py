@@ -206,7 +206,8 @@ class _Normaliser:
 
     def _crowns_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         (height, width), ids = self.run.geobox.shape, np.zeros(len(x), np.int64)
-        cols, rows = (np.floor(place).astype(np.int64) for place in ~self.run.geobox.transform * (x, y))
+        grid = self.run.geobox.transform
+        rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
         inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
         if inside.any():
             rows, cols = rows[inside], cols[inside]

@@ -25,7 +25,7 @@ from canopyslope.io.units import (
 from canopyslope.points.las import LasFile, Slab, require_laspy
 from canopyslope.points.lattice import MOST_STEPS, Bounds, Lattice
 
-_PROBE_SIZE, _MOST_PROBES = 10_000, 400
+_PROBE_SIZE, _MOST_PROBES = 50_000, 200
 _NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
 
 
@@ -79,7 +79,7 @@ def listing(files: Any) -> str:
 
 
 def open_cloud(source: Any, *, crs: Any = None, z_unit: str | None = None, option: str = "--points") -> Cloud:
-    """Reads the headers, and a few thousand points to see that there is ground."""
+    """Reads the headers, and a sample of the points to see that there is ground."""
     require_laspy()
     given_crs, given_unit = parse_crs(crs), parse_z_unit(z_unit)
     paths = expand_sources(source, [".las", ".laz"], option)
@@ -183,7 +183,7 @@ def _sample_ground(files: list[LasFile], probes: int, *, until_relief: bool = Fa
     for run in np.unique(np.linspace(0, ends[-1] - 1, probes).round().astype(int)):
         index = int(np.searchsorted(ends, run, side="right"))
         start = int(run - ends[index] + counts[index]) * _PROBE_SIZE
-        returns = Slab(files[index], start, _PROBE_SIZE).returns(parallel=False)
+        returns = Slab(files[index], start, min(_PROBE_SIZE, files[index].count - start)).returns()
         ground = np.append(ground, returns.raw[returns.is_ground, 2] * returns.scales[2] + returns.offsets[2])
         if ground.size and (not until_relief or _has_relief(ground)):
             break

@@ -35,7 +35,7 @@ class _Ranges(io.RawIOBase):
         if start >= stop:
             return 0
         fs, path = file_system(self._url)
-        content = self._whole or reaching(self._url, lambda: fs.cat_file(path, start, stop))
+        content = self._whole or reaching(self._url, lambda: fs.cat_file(path, start=start, end=stop))
         if len(content) == self._size:  # a server that knows no ranges sends it all
             self._whole, content = content, content[start:stop]
         buffer[: len(content)] = content

@@ -85,18 +85,12 @@ class LasFile:
         starts = range(0, self.count, SLAB_SIZE)
         return [Slab(self, start, min(SLAB_SIZE, self.count - start)) for start in starts]
 
-    @contextmanager
-    def reader(self, **options: Any) -> Iterator[Any]:
+    def header(self) -> Any:
+        """laspy's, with the extended records."""
         import laspy
 
         with _open(self.path)[0] as stream:
-            yield laspy.LasReader(stream, closefd=False, **options)
-
-    def next_records(self, reader: Any, count: int, start: int = 0) -> Any:
-        with _blaming(self.path):
-            if start:
-                reader.seek(start)
-            return reader.read_points(count)
+            return laspy.LasHeader.read_from(stream, read_evlrs=True)
 
 
 @dataclass(frozen=True)
@@ -107,20 +101,43 @@ class Slab:
     start: int
     count: int
 
-    def returns(self, *, parallel: bool = True) -> Returns:
+    def returns(self) -> Returns:
         """Those that are neither noise nor withheld."""
         from laspy import DecompressionSelection as Fields
-        from laspy import LazBackend
 
-        options = {
-            # lazrs holds the GIL, so only its own threads can decode on several cores.
-            "laz_backend": LazBackend.LazrsParallel if parallel else LazBackend.Lazrs,
-            "decompression_selection": Fields.base() | Fields.Z | Fields.CLASSIFICATION | Fields.FLAGS,
-            "read_evlrs": False,
-        }
-        with self.file.reader(**options) as reader:
-            records = self.file.next_records(reader, self.count, self.start)
-        return Returns.from_records(records, self.file).without_void()
+        needed = Fields.base() | Fields.Z | Fields.CLASSIFICATION | Fields.FLAGS
+        return Returns.from_records(self.records(needed.to_lazrs()), self.file).without_void()
+
+    def records(self, fields: Any = None) -> Any:
+        """laspy's point records. In LAZ of formats 6 to 10, only the `fields` need be decoded."""
+        import laspy
+
+        with _open(self.file.path)[0] as stream, _blaming(self.file.path):
+            header = laspy.LasHeader.read_from(stream)
+            if header.are_points_compressed:
+                content = self._decompressed(stream, header, fields)
+            else:
+                stream.seek(header.offset_to_point_data + self.start * header.point_format.size)
+                content = stream.read(self.count * header.point_format.size)
+            array = np.frombuffer(content, header.point_format.dtype(), self.count)
+        return laspy.ScaleAwarePointRecord(array, header.point_format, header.scales, header.offsets)
+
+    def _decompressed(self, stream: IO[bytes], header: Any, fields: Any) -> Any:
+        """Whole chunks, on lazrs's own threads. Its `seek` goes astray among COPC's chunks of unequal size."""
+        import lazrs
+
+        totals = np.cumsum([(0, 0), *_chunks(stream, header)], axis=0)
+        totals[:, 0] = np.minimum(totals[:, 0], header.point_count)
+        first = np.searchsorted(totals[:, 0], self.start, side="right") - 1
+        totals = totals[first : np.searchsorted(totals[:, 0], self.start + self.count) + 1]
+        (skipped, position), (points, length) = totals[0].tolist(), (totals[-1] - totals[0]).tolist()
+        table = [(count, size) for count, size in np.diff(totals, axis=0).tolist()]
+        stream.seek(header.offset_to_point_data + 8 + position)
+        content = np.zeros(points * header.point_format.size, np.uint8)
+        lazrs.decompress_points_with_chunk_table(
+            stream.read(length), _compression(header), content, table, fields
+        )
+        return content[(self.start - skipped) * header.point_format.size :]
 
 
 def require_laspy() -> None:
@@ -217,14 +234,22 @@ def _number_at(stream: IO[bytes], position: int, layout: str) -> int:
 
 def _compressed_room(stream: IO[bytes], header: Any, size: int) -> int:
     """The most points that the chunks of a LAZ can hold; -1 if the table at their end is gone."""
-    import lazrs
-
-    description = header.vlrs[header.vlrs.index("LasZipVlr")].record_data
     start = header.offset_to_point_data
     table = _number_at(stream, start, "<q")
     if table == -1:  # written to a pipe, which cannot go back to fill it in
         table = _number_at(stream, size - 8, "<q")
     if not start < table <= size - 8 or _number_at(stream, table + 4, "<I") > table - start:
         return -1
-    stream.seek(start)
-    return sum(points for points, _ in lazrs.read_chunk_table(stream, lazrs.LazVlr(description)))
+    return sum(points for points, _ in _chunks(stream, header))
+
+
+def _chunks(stream: IO[bytes], header: Any) -> list[tuple[int, int]]:
+    """The points and the bytes of each chunk. If all are of one size, the last is said to be full too."""
+    import lazrs
+
+    stream.seek(header.offset_to_point_data)
+    return lazrs.read_chunk_table(stream, lazrs.LazVlr(_compression(header)))
+
+
+def _compression(header: Any) -> bytes:
+    return header.vlrs[header.vlrs.index("LasZipVlr")].record_data

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -19,33 +18,31 @@ def write_heights(
     """`heights_of` gives metres and tree ids for each slab. Z keeps the file's unit, which its CRS may name."""
     import laspy
 
-    with file.reader() as reader:
-        header, (elevation, tree_id) = _extended(reader.header)
-        compress = reader.header.are_points_compressed
-        with laspy.open(path, "w", header=header, do_compress=compress, encoding_errors="ignore") as writer:
-            for slab in file.slabs():
-                old = file.next_records(reader, slab.count)
-                returns = Returns.from_records(old, file)
-                heights, ids = heights_of(returns)
-                new = laspy.ScaleAwarePointRecord.zeros(len(old), header=header)
-                # The new dimensions follow the old ones, so the old bytes are copied as they are.
-                _as_bytes(new)[:, : old.array.itemsize] = _as_bytes(old)
-                new.array["Z"] = np.clip(np.rint(heights / returns.scales[2]), -(2**31), 2**31 - 1)
-                new.array[elevation], new.array[tree_id] = old.z, ids
-                writer.write_points(new)
-            if header.evlrs:
-                writer.write_evlrs(header.evlrs)
+    header, (elevation, tree_id) = _extended(file.header())
+    compress = header.are_points_compressed
+    with laspy.open(path, "w", header=header, do_compress=compress, encoding_errors="ignore") as writer:
+        for slab in file.slabs():
+            old = slab.records()
+            returns = Returns.from_records(old, file)
+            heights, ids = heights_of(returns)
+            new = laspy.ScaleAwarePointRecord.zeros(len(old), header=header)
+            # The new dimensions follow the old ones, so the old bytes are copied as they are.
+            _as_bytes(new)[:, : old.array.itemsize] = _as_bytes(old)
+            new.array["Z"] = np.clip(np.rint(heights / returns.scales[2]), -(2**31), 2**31 - 1)
+            new.array[elevation], new.array[tree_id] = old.z, ids
+            writer.write_points(new)
+        if header.evlrs:
+            writer.write_evlrs(header.evlrs)
 
 
 def _as_bytes(records: Any) -> np.ndarray:
     return records.array.view(np.uint8).reshape(len(records), -1)
 
 
-def _extended(original: Any) -> tuple[Any, list[str]]:
+def _extended(header: Any) -> tuple[Any, list[str]]:
     """The header of the copy, and the names of its two new dimensions."""
     from laspy import ExtraBytesParams
 
-    header = deepcopy(original)
     for records in (header.vlrs, header.evlrs or []):  # COPC's index would point at the wrong bytes
         records[:] = [record for record in records if record.user_id != "copc"]
     header.start_of_first_evlr = header.number_of_evlrs = 0

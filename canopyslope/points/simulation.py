@@ -33,8 +33,8 @@ def write_cloud(
     import odc.geo.xr  # noqa: F401
 
     rng, geobox = np.random.default_rng(seed), dtm.odc.geobox
-    (height, width), unit = geobox.shape, metres_per_unit(geobox)
-    count = round(density * height * width * abs(geobox.transform.determinant) * unit**2)
+    (height, width), grid, unit = geobox.shape, geobox.transform, metres_per_unit(geobox)
+    count = round(density * height * width * abs(grid.determinant) * unit**2)
     rows, cols = rng.uniform(0, height, count), rng.uniform(0, width, count)
     ground = _bilinear(np.asarray(dtm, float), rows, cols)
     # The canopy is not interpolated, which would hang points in the air between a crown and the ground.
@@ -50,11 +50,11 @@ def write_cloud(
     pulse = np.concatenate([np.flatnonzero(valid), np.flatnonzero(valid & through)])
     second = np.arange(len(pulse)) >= valid.sum()
     header = laspy.LasHeader(version="1.4", point_format=6)
-    header.scales, header.offsets = np.full(3, 0.001), np.array([geobox.transform.c, geobox.transform.f, 0])
+    header.scales, header.offsets = np.full(3, 0.001), np.array([grid.c, grid.f, 0])
     if geobox.crs is not None:
         header.add_crs(geobox.crs.proj)
     cloud = laspy.LasData(header)
-    cloud.x, cloud.y = geobox.transform * (cols[pulse], rows[pulse])
+    cloud.x, cloud.y = grid.c + grid.a * cols[pulse], grid.f + grid.e * rows[pulse]
     cloud.z = np.where(second, ground[pulse], first[pulse]) / unit
     cloud.classification = np.where(second | ~in_crown[pulse], GROUND, _VEGETATION)
     cloud.return_number, cloud.number_of_returns = 1 + second, 1 + through[pulse]

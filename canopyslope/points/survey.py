@@ -31,7 +31,7 @@ from canopyslope.points.lattice import Lattice
 from canopyslope.points.shelves import Shelf, TemporaryShelf
 from canopyslope.settings import PRESETS, check_choice
 
-_RESOLUTIONS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0, 200.0)  # m
+_RESOLUTIONS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # m
 _PULSES_PER_CELL = 1.4  # at random, these leave a quarter of the cells to be filled
 _POINTS_PER_CHUNK = 6_000_000
 
