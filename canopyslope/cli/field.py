@@ -64,11 +64,11 @@ def validate(
         species = dict(list(rule["by_species"].items())[:_MOST_SPECIES])
         for title, groups in (
             ("Overall", {"All trees": rule["overall"], "Found by both": rule["found_by_both"]}),
-            ("By slope class", rule["by_slope_class"]),
+            ("By slope class, in degrees", rule["by_slope_class"]),
             ("By species" if species == rule["by_species"] else "The commonest species", species),
         ):
             if groups:
-                header = ["", "", *(label for label, _ in _SCORES.values())]
+                header = ["", *(label for label, _ in _SCORES.values())]
                 show_table(title, header, _score_rows(groups, summary["detectors"]))
     show(f"Wrote validation.json and validation_matches.csv in {redact(out)}.")
 
@@ -140,12 +140,13 @@ def _score_rows(groups: dict[str, Any], detectors: dict[str, str]) -> list[list[
     for group, scores in groups.items():
         # Among the trees that both found nothing is omitted or committed, so only the heights tell anything.
         hidden = ("omitted", "committed", "f_score") if group == "Found by both" else ()
-        for position, (detector, label) in enumerate(detectors.items()):
+        rows.append([_printable(group)])
+        for detector, label in detectors.items():
             figures = [
                 "" if key in hidden else _figure(scores[detector][key], style)
                 for key, (_, style) in _SCORES.items()
             ]
-            rows.append(["" if position else _printable(group), label, *figures])
+            rows.append([f"  {label}", *figures])
     return rows
 
 

@@ -202,9 +202,10 @@ def _resolve(header: Sequence[Any], request: _Request) -> dict[str, int]:
             raise InputError(
                 f"{request.name} has no column '{request.chosen[roles[0]]}'. Its columns: {listed}."
             )
+        instead = ", or give --radius or --side" if "radius" in roles else ""
         raise InputError(
             f"{request.name} has no column for {' or '.join(roles)} among: {listed}. "
-            f"Name it with {request.option}-columns {roles[0]}=NAME."
+            f"Name it with {request.option}-columns {roles[0]}=NAME{instead}."
         )
     found = request.find(header)
     for role, indices in found.items():

@@ -137,7 +137,7 @@ def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
         own = None
     if own is None:
         if crs is not None:
-            log.info("%s is taken to be in the survey's CRS, as it states no usable one.", name)
+            log.info("%s is taken to be in the survey's CRS.", name)
         return features.set_crs(crs, allow_override=True)
     if crs is None:
         if own.is_geographic:

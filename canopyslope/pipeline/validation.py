@@ -240,16 +240,14 @@ def _matches(trees: pd.DataFrame, tops: pd.DataFrame, rule: str, outlines: np.nd
 
 
 def _scores(found: dict[str, pd.DataFrame]) -> dict[str, Any]:
-    def side_by_side(select: Callable[[pd.DataFrame], Any]) -> dict[str, Any]:
-        return {name: matching.score(matches[select(matches)]) for name, matches in found.items()}
+    def side_by_side(column: str, values: Any) -> dict[str, Any]:
+        return {
+            name: matching.score(matches[matches[column].isin(values)]) for name, matches in found.items()
+        }
 
     def by(column: str, values: Any) -> dict[str, Any]:
         present = {value for matches in found.values() for value in matches[column]}
-        return {
-            value: side_by_side(lambda m, value=value: m[column] == value)
-            for value in values
-            if value in present
-        }
+        return {value: side_by_side(column, [value]) for value in values if value in present}
 
     correct = {name: matches[matches["outcome"] == "correct"] for name, matches in found.items()}
     both = set.intersection(*(set(matches["field_line"]) for matches in correct.values()))
@@ -260,7 +258,7 @@ def _scores(found: dict[str, pd.DataFrame]) -> dict[str, Any]:
         scatter[name] = heights.iloc[:: len(heights) // _MOST_SCATTERED + 1].to_dict("list")
     return {
         "overall": {name: matching.score(matches) for name, matches in found.items()},
-        "found_by_both": side_by_side(lambda matches: matches["field_line"].isin(both)),
+        "found_by_both": side_by_side("field_line", both),
         "by_species": by("species", species) if list(species) != ["unknown"] else {},
         "by_slope_class": by("slope_class", SLOPE_CLASSES),
         "scatter": scatter,
