@@ -109,13 +109,13 @@ def cross_validate(cells: pd.DataFrame) -> dict[str, Any]:
 
 
 def _blocked_folds(rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each cell's fold, and the side of the largest blocks of which the forest fills about 25."""
+    """Each cell's fold, and the side of the blocks: as large as leaves about 25 with forest, and 2 at least."""
     rows, cols = rows - rows.min(), cols - cols.min()
-    side = max(int(np.sqrt((rows.max() + 1) * (cols.max() + 1) / _BLOCKS)), 1)
+    side = max(int(np.sqrt((rows.max() + 1) * (cols.max() + 1) / _BLOCKS)), 2)
     while True:
         _, block, sizes = np.unique(
             rows // side * (cols.max() + 1) + cols // side, return_inverse=True, return_counts=True
         )
-        if side == 1 or sizes.max() <= 2 * len(rows) / _BLOCKS:
+        if side == 2 or sizes.max() <= 2 * len(rows) / _BLOCKS:
             return np.random.default_rng(0).permutation(len(sizes))[block] % _FOLDS, side
         side = side * 4 // 5

@@ -21,8 +21,8 @@ from canopyslope.kernels.overlay import cell_integrals
 _SIZE = DEFAULT_CHUNK_SIZE
 
 
-def area_mean(cells: da.Array | np.ndarray, source: GeoBox, target: GeoBox) -> da.Array:
-    """Lazy float32 means of the valid cells, NaN where there is none.
+def area_mean(cells: Any, source: GeoBox, target: GeoBox) -> da.Array:
+    """Lazy float32 means of the valid cells of a NumPy or Dask array, NaN where there is none.
 
     Each chunk is reduced to sums on the target's cells by itself, so memory stays that of a few chunks,
     even where one target cell spans many chunks.

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import odc.geo.xr  # noqa: F401 (gives arrays their `.odc`)
 import rioxarray
 import xarray as xr
 from odc.geo.geobox import GeoBox
@@ -38,7 +39,7 @@ def regrid(layer: Any, like: Any) -> xr.DataArray:
     source, target = _geobox(layer), _geobox(like)
     if (source.crs is None) != (target.crs is None):
         log.warning("Only one of the layer and the grid has a CRS, so both are taken to be in that one.")
-    dims = like.rio.y_dim, like.rio.x_dim
+    dims = like.odc.spatial_dims
     coords = {
         name: coord for name, coord in like.coords.items() if coord.dims and set(coord.dims) <= set(dims)
     }
@@ -46,7 +47,7 @@ def regrid(layer: Any, like: Any) -> xr.DataArray:
     mean = xr.DataArray(area_mean(layer.data, source, target), coords, dims, layer.name, attrs)
     mean = mean.rio.set_spatial_dims(dims[1], dims[0])
     if target.crs is not None:
-        mean.rio.write_crs(like.rio.crs, inplace=True)
+        mean.rio.write_crs(target.crs.wkt, inplace=True)
     return mean.rio.write_transform(target.transform, inplace=True)
 
 
@@ -194,7 +195,7 @@ def _one_band(raster: Any, what: str) -> xr.DataArray:
     array = _open(raster)
     if isinstance(array, xr.DataArray):
         _geobox(array)
-        dims = array.rio.y_dim, array.rio.x_dim
+        dims = array.odc.spatial_dims
         others = [dim for dim in array.dims if dim not in dims]
         if all(array.sizes[dim] == 1 for dim in others):
             nodata, array = array.rio.nodata, array.squeeze(others, drop=True).transpose(*dims)
@@ -207,8 +208,6 @@ def _one_band(raster: Any, what: str) -> xr.DataArray:
 
 
 def _geobox(raster: Any) -> GeoBox:
-    import odc.geo.xr  # noqa: F401
-
     geobox = raster.odc.geobox
     if not isinstance(geobox, GeoBox):
         raise InputError(

@@ -75,6 +75,13 @@ def test_files_and_nodata_values_are_read(tmp_path, layer):
         np.testing.assert_allclose(result, clipped_means(layer.values, TARGETS["shifted"]), atol=1e-4)
 
 
+def test_a_grid_with_lon_and_lat_in_any_order_keeps_its_names(layer):
+    like = grid(TARGETS["degrees"]).rename(longitude="lon", latitude="lat").transpose("lon", "lat")
+    result = regrid(layer.T, like)
+    assert result.dims == ("lat", "lon")
+    np.testing.assert_allclose(result, clipped_means(layer.values, TARGETS["degrees"]), atol=1e-4)
+
+
 def test_nothing_is_computed_until_it_is_asked_for(layer):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         assert regrid(layer.chunk(11), grid(TARGETS["degrees"])).chunks == ((5,), (5,))

@@ -1,0 +1,72 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import canopyslope as cs
+from canopyslope.errors import InputError
+
+
+def survey_and_run(folder, seed, biomass_cell=30):
+    forest = cs.synthetic.forest(240, 1, shapes=["sphere"], seed=seed)
+    survey = cs.open_survey(forest.dtm, forest.dsm)
+    return forest, cs.run(survey, folder, layers="chm", biomass_cell=biomass_cell, quiet=True)
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return cs.BiasModel.fit(survey_and_run(tmp_path_factory.mktemp("fitted"), 0)[1].path)
+
+
+@pytest.fixture(scope="module")
+def other(tmp_path_factory):
+    forest, run = survey_and_run(tmp_path_factory.mktemp("other"), 1)
+    return forest, run.biomass.compute()
+
+
+def test_a_saved_model_corrects_another_forest_from_its_dtm_and_biomass_alone(model, other, tmp_path):
+    forest, biomass = other
+    model.save(tmp_path / "model.json")
+    biomass.agb_chm.rio.to_raster(tmp_path / "agb.tif")
+    forest.dtm.rio.to_raster(tmp_path / "dtm.tif")
+    loaded = cs.BiasModel.load(tmp_path / "model.json")
+    assert loaded == model
+    result = loaded.apply(tmp_path / "agb.tif", tmp_path / "dtm.tif")
+    assert biomass.agb_chm.sum() / biomass.agb.sum() > 1.05
+    assert result.agb.sum() / biomass.agb.sum() == pytest.approx(1, abs=0.01)
+    assert (result.agb.values - biomass.agb.values).std() < 0.6 * biomass.agb_bias.std()
+    np.testing.assert_allclose(result.agb * (1 + result.relative_bias), biomass.agb_chm, rtol=1e-5)
+    assert result.rio.crs == biomass.rio.crs
+
+
+def test_flat_ground_changes_nothing(model, other):
+    forest, biomass = other
+    result = model.apply(biomass.agb_chm, xr.full_like(forest.dtm, 500), forest.dsm - forest.dtm)
+    np.testing.assert_array_equal(result.agb, biomass.agb_chm)
+
+
+def test_extrapolation_and_missing_ground_are_said(model, other, caplog):
+    forest, biomass = other
+    assert model.apply(biomass.agb_chm, forest.dtm, xr.full_like(forest.dtm, 90)).extrapolated.all()
+    assert "has not seen the like" in caplog.text
+    result = model.apply(biomass.agb_chm, forest.dtm[:, :120])
+    assert result.agb.isnull().all("y").values.tolist() == [False] * 4 + [True] * 4
+    assert "no DTM under them" in caplog.text
+
+
+def test_too_few_cells_get_their_remedy(tmp_path):
+    with pytest.raises(InputError, match="smaller --biomass-cell"):
+        cs.BiasModel.fit(survey_and_run(tmp_path, 0, biomass_cell=100)[1])
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"format_version": 2}, "newer canopyslope"), ({"coefficients": {"scale": 1}}, "no bias model")],
+)
+def test_a_foreign_file_is_refused(model, tmp_path, change, cause):
+    path = tmp_path / "model.json"
+    model.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(InputError, match=cause):
+        cs.BiasModel.load(path)
