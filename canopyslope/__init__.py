@@ -11,6 +11,7 @@ _HOMES = {
     "InputError": "errors",
     "Run": "pipeline.results",
     "error_maps": "api",
+    "figures": None,
     "find_trees": "api",
     "models": None,
     "normalize": "pipeline.normalizing",
@@ -28,6 +29,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if _TYPE_CHECKING:
+    from canopyslope import figures as figures
     from canopyslope import models as models
     from canopyslope import synthetic as synthetic
     from canopyslope.api import error_maps as error_maps

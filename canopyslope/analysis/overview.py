@@ -25,7 +25,7 @@ class Overview:
     def sample(self, patch: Patch, with_trees: bool) -> Table:
         window = patch.window.relative_to(self.survey)
         picked = tuple(slice(-start % self.stride, None, self.stride) for start in (window.top, window.left))
-        layers = {"dtm": patch.trim(patch.dtm), "mean_slope": patch.theta, "dv_sphere": patch.sphere.dv}
+        layers = {"dtm": patch.trim(patch.dtm), "mean_slope": patch.theta.degrees, "dv_sphere": patch.sphere.dv}
         if with_trees:
             layers |= {"chm": patch.trim(patch.chm)}
         return {name: cells[picked] for name, cells in layers.items()}
@@ -57,13 +57,17 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
     merit = (
         np.minimum(dv, 1.5) * np.minimum(radius, 6) * trees["height"] * np.minimum(trees["mean_slope"], 45)
     )
+    reach = np.minimum(CLOSE_UP_REACH // np.array(patch.spacing), patch.block.halo).astype(int).tolist()
+    rows, cols = np.divmod(trees["tree_id"] - 1, patch.site.columns)
+    # One with ground all around it fills the picture.
+    for down, right in (-reach[0], -reach[1]), reach:
+        merit[np.isnan(patch.dtm[rows - patch.frame.top + down, cols - patch.frame.left + right])] /= 2
     merit = np.nan_to_num(merit * np.where(typical, 1, 0.01))
     if not (merit > 0).any():
         return 0.0, {}
     tree_id = trees["tree_id"][np.argmax(merit)]
     row, col = divmod(int(tree_id) - 1, patch.site.columns)
-    reach = (int(CLOSE_UP_REACH / size) for size in patch.spacing)
-    window = Window(row, row + 1, col, col + 1).grown(*reach).clipped_to(patch.frame)
+    window = Window(row, row + 1, col, col + 1).grown(*reach)
     part = window.relative_to(patch.frame).slices
     return float(merit.max()), {
         "tree_id": tree_id,

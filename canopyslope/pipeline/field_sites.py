@@ -20,6 +20,7 @@ from canopyslope.io.field_table import FieldTable, read_table
 from canopyslope.io.folder import plain_json
 from canopyslope.io.vectors import polygons_of
 from canopyslope.pipeline.results import Run
+from canopyslope.report.page import refresh_report
 
 _FORMAT_VERSION = 1
 _TALLEST_TREE, _WIDEST_CROWN = 130.0, 100.0  # m
@@ -147,6 +148,7 @@ def save(
         # Without the mark, Excel garbles accents.
         run.folder.write(table_name, content if content.isascii() else codecs.BOM_UTF8 + content)
         run.folder.write_json(summary_name, summary)
+    refresh_report(run)
     return summary
 
 

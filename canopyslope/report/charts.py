@@ -42,7 +42,7 @@ class Displacements:
 
     def expected(self) -> Drawing:
         top = round_top(self._trees[["dv_expected", "dv"]].to_numpy(), 0.1, 99.8)
-        span = -0.03 * top, top
+        span = -0.03 * top, 1.03 * top
         dots, shown = self._dots("dv_expected", "dv", top, top)
         caption = f"Expected from a profile fitted to each crown, without a look at the CHM top. {shown}"
         marks: list[Mark] = [_equality(span), dots]
@@ -71,7 +71,7 @@ class Displacements:
         if len(means):
             x, y = means["mean_slope"].to_numpy(), means[name].to_numpy()
             marks += [Line(x, y, INK, width=1.4), Dots(x, y, INK, f"Mean of each {_BIN:g}°")]
-        spans = (0, steepest), (-0.03 * top, top)
+        spans = (0, steepest), (-0.03 * top, 1.03 * top)
         return Drawing(title, f"{caption} {shown}", *spans, marks, "Slope of the ground (degrees)", label)
 
     def _dots(self, x: str, y: str, right: float, top: float) -> tuple[Dots, str]:

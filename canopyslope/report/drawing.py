@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.report.colours import INK, Ramp
+from canopyslope.report.colours import INK, Ramp, palette
 
 Span = tuple[float, float]
 
@@ -54,7 +54,7 @@ class Note(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """Colours for the values from 0 to `top`."""
+    """Classes of colour for the values from 0 to `top`."""
 
     ramp: Ramp
     top: float
@@ -63,6 +63,11 @@ class Scale(NamedTuple):
     @property
     def ticks(self) -> dict[float, str]:
         return ticks((0, self.top))
+
+    @property
+    def colours(self) -> np.ndarray:
+        """Two classes from each tick to the next."""
+        return palette(self.ramp, 2 * (len(self.ticks) - 1))
 
 
 class Picture(NamedTuple):
@@ -122,7 +127,7 @@ def round_top(values: np.ndarray, least: float, percentile: float = 100) -> floa
     known = values[np.isfinite(values)]
     top = max(float(np.percentile(known, percentile)) if known.size else 0, least)
     step = round_up(top / 7)
-    return float(np.ceil(top / step - 1e-9) * step)
+    return float(np.ceil(top / step - 1e-6) * step)
 
 
 def segments(*corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from canopyslope.report import colours
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
 from canopyslope.report.maps import framed
+from canopyslope.report.wording import amount
 
 if TYPE_CHECKING:
     from canopyslope.pipeline.results import Run
@@ -51,7 +52,7 @@ class Example:
         tint = np.array([colours.rgb(colour) for colour in (_GAP, _CANOPY, _CHOSEN)])
         surface = np.where(np.isnan(self._dsm), self._dtm, self._dsm)
         light = colours.hillshade(surface / 2, self._spacing)  # crowns are steep enough to go black
-        rgb = colours.shade(tint[np.where(self._own, 2, self._crowns > 0)], light, 0.42)
+        rgb = colours.shade(tint[np.where(self._own, 2, self._crowns > 0)], colours.relief(light, 0.5))
 
         moved = trees[trees["dh"] > 0]
         apexes = (moved["x"] + 1j * moved["y"]).to_numpy()
@@ -81,22 +82,23 @@ class Example:
         dh, height, height_chm = (float(tree[name]) for name in ("dh", "height", "height_chm"))
         # The samples fall on the apex and on the CHM top.
         step = dh / np.ceil(2 * dh / min(self._spacing))
-        half = max(0.75 * height_chm, 2 * dh)
-        along = np.arange(-np.ceil(half / step), np.ceil(half / step) + 1) * step
+        half = max(0.75 * height_chm, 2 * dh, 1.5 * tree["crown_radius"])
+        along = np.arange(-np.ceil(2 * half / step), np.ceil(2 * half / step) + 1) * step
         points = self._apex + (self._top - self._apex) * along / dh
-        ground, surface = (self._sample(cells, points) for cells in (self._dtm, self._dsm))
+        ground = self._sample(self._dtm, points)
         crown, under = (self._sample(np.where(self._own, c, np.nan), points) for c in (self._dsm, self._dtm))
         foot = float(tree["elevation"]) - height
 
-        low = min(np.nanmin(ground[abs(along) <= half / 2]) - foot, 0) - 0.06 * height_chm
-        high, gap = 1.2 * height_chm, 0.04 * half
+        low = min(np.nanmin(ground[abs(along) <= max(half / 3, dh)]) - foot, 0) - 0.06 * height_chm
+        high, gap = 1.22 * height_chm, 0.04 * half
         right = max(np.max(along[~np.isnan(crown)], initial=0), dh) + 2 * gap
         ends, levels = np.array([0, dh]), np.array([height, height_chm])
-        tier = height_chm + 2 * gap
+        tier, below = height_chm + 2 * gap, ground[np.argmin(abs(along - dh))] - foot
         marks: list[Mark] = [
-            Area(along, np.where(np.isnan(crown), surface, crown) - foot, "#e9f0e3", "Canopy"),
-            Area(along, ground - foot, "#ddd5c6", "Ground"),
-            Line(*segments(np.array([0j]), np.array([1j * height])), "#8a7b63", width=3),
+            Area(along, crown - foot, "#e3edda"),
+            Area(along, ground - foot, "#ddd5c6"),
+            Line(ends[[0, 0]], np.array([0, height]), TRUE, width=1.4, dashed=True),
+            Line(ends[[1, 1]], np.array([0, height_chm]) + below, CHM, width=1.4, dashed=True),
             Line(*segments(ends + 1j * levels, right + gap + 1j * levels), GREY, width=0.8),
             Line(*segments(ends + 1j * levels, ends + 1j * (tier + gap / 2)), GREY, width=0.8),
             Line(ends, np.full(2, tier), INK, width=1.4),
@@ -105,8 +107,10 @@ class Example:
             Line(along, crown - under, CHM, "The same crown in the CHM", 2.6),
             Dots(ends[:1], levels[:1], TRUE),
             Dots(ends[1:], levels[1:], CHM),
+            Note(-gap, height / 5, f"{height:.1f} m", 1),
+            Note(dh + gap, height / 5, f"{height_chm:.1f} m", 0),
             Note(dh / 2, tier + 2 * gap, f"DH {dh:.1f} m"),
-            Note(right + 1.5 * gap, levels.mean(), f"DV {tree['dv']:.2f} m", 0),
+            Note(right + 1.5 * gap, levels.mean(), f"DV {amount(tree['dv'])} m", 0),
         ]
         caption = (
             f"Through the apex and the CHM top of the yellow tree. It is {height:.1f} m tall, and the CHM makes it "

@@ -58,7 +58,9 @@ class Maps:
         if self._has_trees:
             trees = self._smooth["trees"]
             values = self._smooth["dv_expected"] / np.where(trees > trees.max() / 200, trees, np.nan)
-            caption = f"From each tree's own crown shape and slope, {self._averaged}. Grey has no trees."
+            caption = f"From each tree's own crown shape and slope, {self._averaged}."
+            if np.isnan(values[~np.isnan(self._layers["dtm"])]).any():
+                caption += " Grey ground has no trees."
         elif self._layers:
             values, radius = self._layers["dv_sphere"], self._run.summary["settings"]["crown_radius"]
             size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
@@ -76,7 +78,7 @@ class Maps:
     def bias(self) -> Drawing | None:
         if not self._has_trees:
             return None
-        caption = f"What the CHM's heights add to the biomass, {self._averaged}."
+        caption = f"What the CHM's heights add, {self._averaged}."
         label = "tonnes per hectare too much"
         return self._map("Biomass bias", caption, self._density("bias"), colours.BIAS, 1, label)
 
@@ -105,7 +107,7 @@ class Maps:
         sums = {name: layers[name] for name in ("trees", "dv_expected", "agb")}
         sums |= {"bias": layers["agb_chm"] - layers["agb"], "cells": (~np.isnan(layers["chm"])).astype("f4")}
         for _ in range(3):  # three boxes make a bell, at a cost that does not grow with their width
-            sums = {name: uniform_filter(cells, self._width, mode="constant") for name, cells in sums.items()}
+            sums = {name: uniform_filter(cells, self._width) for name, cells in sums.items()}
         return sums
 
     def _density(self, name: str) -> np.ndarray:
@@ -114,12 +116,13 @@ class Maps:
         return (
             10
             * self._smooth[name]
-            / (np.where(cells > 0.2 * cells.max(), cells, np.nan) * np.prod(self._spacing))
+            / (np.where(cells > 0.3 * cells.max(), cells, np.nan) * np.prod(self._spacing))
         )
 
     @cached_property
-    def _light(self) -> np.ndarray:
-        return colours.hillshade(self._layers["dtm"], self._spacing)
+    def _relief(self) -> np.ndarray:
+        light = colours.hillshade(self._layers["dtm"], self._spacing)
+        return colours.enlarged(colours.relief(light, 0.36))
 
     def _map(
         self, title: str, caption: str, values: np.ndarray, ramp: colours.Ramp, least: float, label: str
@@ -129,8 +132,9 @@ class Maps:
         a, stride = geobox.transform, self._stride
         x = a.c + a.a * stride * cols.start, a.c + a.a * stride * cols.stop
         y = a.f + a.e * stride * rows.stop, a.f + a.e * stride * rows.start
-        scale = Scale(ramp, round_top(values[~np.isnan(self._light)], least, 99), label)
-        picture = Picture(colours.shade(colours.paint(values, ramp, scale.top), self._light), x, y)
+        scale = Scale(ramp, round_top(values[~np.isnan(self._layers["dtm"])], least, 99), label)
+        painted = colours.paint(colours.enlarged(values), scale.colours, scale.top)
+        picture = Picture(colours.shade(painted, self._relief), x, y)
         return Drawing(
             title,
             caption,

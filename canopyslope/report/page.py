@@ -74,6 +74,7 @@ def _templates() -> jinja2.Environment:
         "spread": wording.spread,
         "counted": wording.counted,
         "p": wording.p_value,
+        "unbroken": wording.unbroken,
         "setting": wording.setting,
     }
     return environment

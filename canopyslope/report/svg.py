@@ -9,7 +9,6 @@ import numpy as np
 from markupsafe import Markup
 from PIL import Image
 
-from canopyslope.report.colours import palette
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Note, Scale, ticks
 
 _WIDTH = 4800  # ten units to a pixel, so that whole numbers are fine enough
@@ -78,7 +77,7 @@ def swatch(mark: Line | Area | Dots) -> Markup:
 
 
 def colour_bar(scale: Scale) -> str:
-    return _data_url(palette(scale.ramp)[None].astype(np.uint8))
+    return _data_url(scale.colours.repeat(40, axis=0)[None].astype(np.uint8))
 
 
 def _stroke(line: Line) -> Markup:

@@ -6,6 +6,8 @@ import re
 import shlex
 from typing import TYPE_CHECKING, Any
 
+from markupsafe import Markup, escape
+
 from canopyslope.layers import LAYERS
 from canopyslope.settings import Settings
 
@@ -41,7 +43,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def p_value(p: float | None) -> str:
-    return "p < 0.001" if p is not None and p < 0.001 else f"p = {number(p, '.3f')}"
+    text = "p < 0.001" if p is not None and p < 0.001 else f"p = {number(p, '.3f')}"
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def unbroken(text: str) -> Markup:
+    """Escaped, and so that no line ends between a number and its unit, or within an option."""
+    tied = re.sub(r"(?<=\d) (?=(m|ha|tonnes)\b|%)", "\N{NO-BREAK SPACE}", text)
+    return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', escape(tied)))
 
 
 def setting(value: Any) -> str:

@@ -1,0 +1,112 @@
+"""The figures of a run's report, for your own papers and notebooks.
+
+Each function takes a `Run` or its folder, draws on the matplotlib Axes `ax` or else on a new figure, and gives
+that Axes. Maps are in the coordinates of the run's CRS, so that plots or roads can be drawn over them.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from canopyslope.errors import InputError
+from canopyslope.pipeline.results import Run, as_run
+from canopyslope.report import axes, charts
+from canopyslope.report.drawing import Drawing
+from canopyslope.report.example import Example
+from canopyslope.report.maps import Maps
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = [
+    "bias_map",
+    "biomass_map",
+    "close_up",
+    "cross_section",
+    "dh_against_slope",
+    "dv_against_slope",
+    "error_map",
+    "expected_against_measured",
+    "field_heights",
+    "plot_heights",
+    "slope_map",
+]
+
+_Run = Run | str | os.PathLike[str]
+_NO_GROUND = "too few cells with data for a map. Run a part of it, with --bounds"
+_NO_TREES = "no trees. Run a forest with a DSM, and without --no-trees"
+_NO_EXAMPLE = "no tree whose top has moved. Run a forest on a slope with a DSM, and without --no-trees"
+
+
+def slope_map(run: _Run, ax: Axes | None = None) -> Axes:
+    """The mean slope, over a hillshade."""
+    return _draw(Maps(as_run(run)).slope(), ax, run, _NO_GROUND)
+
+
+def error_map(run: _Run, ax: Axes | None = None) -> Axes:
+    """The local mean of the trees' expected DV; for a run without trees, the DV of the sphere model."""
+    return _draw(Maps(as_run(run)).error(), ax, run, _NO_GROUND)
+
+
+def biomass_map(run: _Run, ax: Axes | None = None) -> Axes:
+    """The biomass from the true heights."""
+    return _draw(Maps(as_run(run)).biomass(), ax, run, _NO_TREES)
+
+
+def bias_map(run: _Run, ax: Axes | None = None) -> Axes:
+    """The biomass that the CHM's heights add."""
+    return _draw(Maps(as_run(run)).bias(), ax, run, _NO_TREES)
+
+
+def close_up(run: _Run, ax: Axes | None = None) -> Axes:
+    """The crowns around a clear example of the effect, with arrows from their apexes to their CHM tops."""
+    example = Example.of(as_run(run))
+    return _draw(example and example.close_up(), ax, run, _NO_EXAMPLE)
+
+
+def cross_section(run: _Run, ax: Axes | None = None) -> Axes:
+    """That example's crown from the side, before and after subtracting the ground."""
+    example = Example.of(as_run(run))
+    return _draw(example and example.cross_section(), ax, run, _NO_EXAMPLE)
+
+
+def dh_against_slope(run: _Run, ax: Axes | None = None) -> Axes:
+    """A sample of the measured DH, with the curves of the sphere and the cone."""
+    sample = charts.Displacements.of(as_run(run))
+    return _draw(sample and sample.dh(), ax, run, _NO_TREES)
+
+
+def dv_against_slope(run: _Run, ax: Axes | None = None) -> Axes:
+    """A sample of the measured DV, with the curves of the sphere and the cone."""
+    sample = charts.Displacements.of(as_run(run))
+    return _draw(sample and sample.dv(), ax, run, _NO_TREES)
+
+
+def expected_against_measured(run: _Run, ax: Axes | None = None) -> Axes:
+    """The DV of each crown's fitted profile against the measured one."""
+    sample = charts.Displacements.of(as_run(run))
+    return _draw(sample and sample.expected(), ax, run, _NO_TREES)
+
+
+def field_heights(run: _Run, ax: Axes | None = None) -> Axes:
+    """The heights of apexes and of CHM tops against those of field trees."""
+    lack = "no tops matched to field heights. Call `validate` with field trees that have heights"
+    return _draw(charts.field_heights(charts.field_checks(as_run(run), "validation.json")), ax, run, lack)
+
+
+def plot_heights(run: _Run, ax: Axes | None = None) -> Axes:
+    """Lorey's height of the plots against its prediction, before and after the correction."""
+    lack = "no regression of Lorey's height. Call `plots` with ten or more plots and their field trees"
+    return _draw(charts.plot_heights(charts.field_checks(as_run(run), "plots.json")), ax, run, lack)
+
+
+def _draw(drawing: Drawing | None, ax: Axes | None, run: _Run, lack: str) -> Axes:
+    if drawing is None:
+        raise InputError(f"The run in {as_run(run).folder} has {lack}.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    axes.draw(drawing, ax)
+    return ax
