@@ -178,42 +178,50 @@ def _towering(coverage: Coverage) -> str:
 
 
 @kernel
-def _count_ground(dtm: np.ndarray) -> tuple[int, int, int, int]:
-    valid = zero = low = outlandish = 0
+def _count_ground(dtm: np.ndarray) -> np.ndarray:
+    counts, narrow = np.zeros(len(_GROUND_COUNTS), np.int64), np.int32
     for row in range(dtm.shape[0]):
-        line = np.ascontiguousarray(dtm[row])  # no copy; it lets the loop be vectorised
+        # A contiguous row (which is no copy) and sums as narrow as its cells let the loop be vectorised.
+        valid = zero = low = outlandish = narrow(0)
+        line = np.ascontiguousarray(dtm[row])
         for col in range(line.size):
             z = line[col]
-            valid += z == z
-            zero += z == 0
-            low += abs(z) < np.float32(_LOW)
-            outlandish += (z < np.float32(LOWEST)) | (z > np.float32(HIGHEST))
-    return valid, zero, low - zero, outlandish
+            valid = narrow(valid + (z == z))
+            zero = narrow(zero + (z == np.float32(0)))
+            low = narrow(low + (abs(z) < np.float32(_LOW)))
+            outlandish = narrow(outlandish + ((z < np.float32(LOWEST)) | (z > np.float32(HIGHEST))))
+        for index, count in enumerate((valid, zero, narrow(low - zero), outlandish)):
+            counts[index] += count
+    return counts
 
 
 @kernel
-def _count_pairs(dtm: np.ndarray, dsm: np.ndarray) -> tuple[int, int, int, int, int, int, int]:
-    pairs = equal = level = below = above = towering = zero = 0
-    noise = np.float32(NOISE)
+def _count_pairs(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
+    counts, narrow, noise = np.zeros(len(_PAIR_COUNTS), np.int64), np.int32, np.float32(NOISE)
     for row in range(dtm.shape[0]):
+        pairs = equal = level = below = above = towering = zero = narrow(0)
         ground, surface = np.ascontiguousarray(dtm[row]), np.ascontiguousarray(dsm[row])
         for col in range(ground.size):
             height = surface[col] - ground[col]
-            blank = (surface[col] == 0) & (abs(height) > noise)
-            pairs += height == height
-            equal += height == 0
-            level += abs(height) < np.float32(0.1)
-            below += (height < -noise) & ~blank
-            above += height > noise
-            towering += (height > np.float32(TALLEST)) & (ground[col] != 0)
-            zero += blank
-    return pairs, equal, level, below, above, towering, zero
+            blank = (surface[col] == np.float32(0)) & (abs(height) > noise)
+            pairs = narrow(pairs + (height == height))
+            equal = narrow(equal + (height == np.float32(0)))
+            level = narrow(level + (abs(height) < np.float32(0.1)))
+            below = narrow(below + ((height < -noise) & ~blank))
+            above = narrow(above + (height > noise))
+            towering = narrow(towering + ((height > np.float32(TALLEST)) & (ground[col] != np.float32(0))))
+            zero = narrow(zero + blank)
+        for index, count in enumerate((pairs, equal, level, below, above, towering, zero)):
+            counts[index] += count
+    return counts
 
 
 def count_symptoms(dtm: np.ndarray, dsm: np.ndarray | None) -> dict[str, int]:
     """Counts of cells, which add up over chunks to what `diagnose` takes."""
-    counts = dict(zip(_GROUND_COUNTS, _count_ground(dtm), strict=True))
-    return counts if dsm is None else counts | dict(zip(_PAIR_COUNTS, _count_pairs(dtm, dsm), strict=True))
+    counts = dict(zip(_GROUND_COUNTS, _count_ground(dtm).tolist(), strict=True))
+    if dsm is not None:
+        counts |= zip(_PAIR_COUNTS, _count_pairs(dtm, dsm).tolist(), strict=True)
+    return counts
 
 
 def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:

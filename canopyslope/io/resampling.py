@@ -45,31 +45,34 @@ def _box_start(centre: float, width: int) -> tuple[int, float]:
 
 
 @kernel
-def _sample(cells: np.ndarray, top: int, left: int, v: float, u: float, height: int, width: int) -> float:
-    # Positions count from the corner of the whole raster, so that no sum depends on the window.
-    row, col = math.floor(v + 1e-6) - top, math.floor(u + 1e-6) - left
-    if height == width == 1 and math.isnan(_cell(cells, row, col)):
+def _share(step: int, width: int, left_out: float) -> float:
+    """How much of a cell lies under the box along one axis."""
+    return 1 - left_out if step == 0 else left_out if step == width else 1.0
+
+
+@kernel
+def _beside_gap(
+    cells: np.ndarray, corner: tuple[int, int], v: float, u: float, box: tuple[int, int]
+) -> float:
+    row, col = math.floor(v + 1e-6) - corner[0], math.floor(u + 1e-6) - corner[1]
+    if box[0] == box[1] == 1 and math.isnan(_cell(cells, row, col)):
         return math.nan
-    (first_row, row_part), (first_col, col_part) = _box_start(v, height), _box_start(u, width)
+    (top, row_part), (left, col_part) = _box_start(v, box[0]), _box_start(u, box[1])
     total = weight = lost_down = lost_across = 0.0
-    for i in range(height + 1):
-        row_weight = 1 - row_part if i == 0 else row_part if i == height else 1.0
-        for j in range(width + 1):
-            share = row_weight * (1 - col_part if j == 0 else col_part if j == width else 1.0)
-            value = _cell(cells, first_row + i - top, first_col + j - left)
+    for i in range(box[0] + 1):
+        for j in range(box[1] + 1):
+            share = _share(i, box[0], row_part) * _share(j, box[1], col_part)
+            value = _cell(cells, top + i - corner[0], left + j - corner[1])
             if math.isnan(value):
-                lost_down += share * (first_row + i + 0.5 - v)
-                lost_across += share * (first_col + j + 0.5 - u)
+                lost_down += share * (top + i + 0.5 - v)
+                lost_across += share * (left + j + 0.5 - u)
             else:
                 total += share * value
                 weight += share
     if weight == 0:
         return math.nan
-    # Beside a gap the valid cells lie to one side, and their mean is off by that much of the slope.
-    if lost_down != 0:
-        total += lost_down * _gradient(cells, row, col, 1, 0)
-    if lost_across != 0:
-        total += lost_across * _gradient(cells, row, col, 0, 1)
+    # The valid cells lie to one side, and their mean is off by that much of the slope.
+    total += lost_down * _gradient(cells, row, col, 1, 0) + lost_across * _gradient(cells, row, col, 0, 1)
     return total / weight
 
 
@@ -98,5 +101,19 @@ def resample(
             j, across = divmod(col + skip[1], NODE_STEP)
             v = line[0, j] + (line[0, j + 1] - line[0, j]) * (across / NODE_STEP)
             u = line[1, j] + (line[1, j + 1] - line[1, j]) * (across / NODE_STEP)
-            known = math.isfinite(u + v)
-            out[row, col] = _sample(cells, corner[0], corner[1], v, u, box[0], box[1]) if known else math.nan
+            if not math.isfinite(u + v):
+                out[row, col] = math.nan
+                continue
+            # Positions count from the corner of the whole raster, so that no sum depends on the window.
+            (top, row_part), (left, col_part) = _box_start(v, box[0]), _box_start(u, box[1])
+            top, left, total = top - corner[0], left - corner[1], math.nan
+            if 0 <= top < cells.shape[0] - box[0] and 0 <= left < cells.shape[1] - box[1]:
+                total = 0.0
+                for m in range(box[0] + 1):
+                    for n in range(box[1] + 1):
+                        share = _share(m, box[0], row_part) * _share(n, box[1], col_part)
+                        total += share * cells[top + m, left + n]
+            if math.isnan(total):
+                out[row, col] = _beside_gap(cells, corner, v, u, box)
+            else:
+                out[row, col] = total / (box[0] * box[1])

@@ -8,8 +8,7 @@ from affine import Affine
 from deliveries import NORTH, TRANSFORM, WEST, as_array, forest, write, write_tiles, write_vrt
 
 from canopyslope.errors import InputError
-from canopyslope.io.plausibility import check_survey
-from canopyslope.io.survey import coverage_of, open_survey
+from canopyslope.io.survey import open_survey
 
 DTM, DSM = forest()
 SHADE = np.random.default_rng(0).integers(1, 256, DTM.shape)
@@ -142,12 +141,22 @@ def arguments_of(refusal, path):
 
 
 @pytest.mark.parametrize("refusal", REFUSALS)
-def test_each_refusal_names_its_cause(refusal, tmp_path):
-    arguments = arguments_of(refusal, tmp_path)
-    with pytest.raises(InputError) as caught:
-        check_survey(coverage_of(open_survey(**arguments)))
-    message = str(caught.value).replace(str(tmp_path), "")
+def test_each_refusal_names_its_cause_with_exit_2_before_any_output(refusal, tmp_path, cli):
+    line = []
+    for name, value in arguments_of(refusal, tmp_path).items():
+        line += [f"--{name.replace('_', '-')}", ",".join(map(str, value)) if name == "bounds" else value]
+    code, _, stderr = cli("run", *line, "-o", tmp_path / "out")
+    assert code == 2
+    message = stderr.replace(str(tmp_path), "").splitlines()[-1]
     assert [words for words in REFUSALS[refusal][1:] if words not in message] == []
+    assert not (tmp_path / "out").exists()
+
+
+def test_corrupt_tile_that_the_sample_misses_is_named_in_mid_run(tmp_path, cli):
+    arguments = corrupt_tile(tmp_path)  # of a DTM alone no sample is taken
+    code, _, stderr = cli("run", "--dtm", arguments["dsm"], "--layers", "slope", "-o", tmp_path / "out")
+    assert (code, "30_40.tif is truncated or corrupt" in stderr) == (2, True)
+    assert not (tmp_path / "out" / "summary.json").exists()
 
 
 @pytest.mark.parametrize(
