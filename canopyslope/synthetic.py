@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,6 +38,17 @@ class Forest(NamedTuple):
     trees: pd.DataFrame
     #: The canopy's height above the foot of the tree it belongs to; missing in gaps.
     true_height: xr.DataArray
+
+    def write_cloud(
+        self, path: str | os.PathLike[str], *, density: float = 10.0, deep_share: float = 0.0, seed: int = 0
+    ) -> None:
+        """Scan the forest with `density` pulses per m², into a classified LAS or LAZ file.
+
+        The share `deep_share` of the pulses go deep into a crown before their first return, and make pits.
+        """
+        from canopyslope.points.simulation import write_cloud
+
+        write_cloud(self.dtm, self.dsm, path, density=density, deep_share=deep_share, seed=seed)
 
 
 def forest(
