@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from canopyslope.pipeline.results import Run
 
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
+_NEAREST = 15.0  # m on each side of the tree
 _CANOPY, _CHOSEN, _GAP = "#b9d3a4", "#f3dc8c", "#d9d4ca"
 
 
@@ -35,13 +36,17 @@ class Example:
         grid = run.summary["grid"]
         # Beyond a crop there are cells, but no trees.
         stored, survey = Window(*arrays["window"].tolist()), Window(*grid["window"])
-        window = stored.clipped_to(survey)
+        self._spacing = grid["cell_size"]["y"], grid["cell_size"]["x"]
+        # Small trees are seen from nearer.
+        area = np.count_nonzero(arrays["crown_id"] == arrays["tree_id"]) * np.prod(self._spacing)
+        reach = (int(max(3 * np.sqrt(area), _NEAREST) / size) + 1 for size in self._spacing)
+        row, col = divmod(int(arrays["tree_id"]) - 1, grid["whole_shape"][1])
+        window = Window(row, row + 1, col, col + 1).grown(*reach).clipped_to(stored).clipped_to(survey)
         self._dtm, self._dsm, self._crowns = (
             arrays[name][window.relative_to(stored).slices] for name in ("dtm", "dsm", "crown_id")
         )
         self._geobox = run.geobox[window.relative_to(survey).slices]
         self._unit = metres_per_unit(self._geobox)
-        self._spacing = grid["cell_size"]["y"], grid["cell_size"]["x"]
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
         self._tree = tree = self._trees.set_index("tree_id").loc[int(arrays["tree_id"])]
         self._own = self._crowns == arrays["tree_id"]
@@ -49,17 +54,19 @@ class Example:
 
     def close_up(self) -> Drawing:
         box, trees = self._geobox.boundingbox, self._trees[self._trees["status"] != "unresolved"]
+        crowns = _without_pinholes(self._crowns)
+        own = crowns == self._tree.name
         tint = np.array([colours.rgb(colour) for colour in (_GAP, _CANOPY, _CHOSEN)])
         surface = np.where(np.isnan(self._dsm), self._dtm, self._dsm)
         light = colours.hillshade(surface / 2, self._spacing)  # crowns are steep enough to go black
-        rgb = colours.shade(tint[np.where(self._own, 2, self._crowns > 0)], colours.relief(light, 0.5))
+        rgb = colours.shade(tint[np.where(own, 2, crowns > 0)], colours.relief(light, 0.5))
 
         moved = trees[trees["dh"] > 0]
         apexes = (moved["x"] + 1j * moved["y"]).to_numpy()
         tops = (moved["x_chm"] + 1j * moved["y_chm"]).to_numpy()
         marks: list[Mark] = [
-            Line(*self._borders(self._crowns), "#55664f", width=0.7),
-            Line(*self._borders(self._own), INK, width=1.6),
+            Line(*self._borders(crowns), "#55664f", width=0.7),
+            Line(*self._borders(own), INK, width=1.6),
             *arrows(apexes, tops, 1.0 / self._unit, "To the top of the CHM", CHM),
             Dots(trees["x"].to_numpy(), trees["y"].to_numpy(), TRUE, "Apex"),
         ]
@@ -158,3 +165,10 @@ class Example:
         east, north, _ = np.linalg.lstsq(design, self._dtm[rows, cols])[0]
         towards = _COMPASS[round(np.arctan2(-north, -east) / (np.pi / 4)) % 8]
         return f"Its ground falls to the {towards} at {self._tree['mean_slope']:.0f}°. "
+
+
+def _without_pinholes(crowns: np.ndarray) -> np.ndarray:
+    """For the eye only: an outline around every pit would hide the crowns."""
+    from scipy.ndimage import binary_closing, grey_dilation
+
+    return np.where((crowns == 0) & binary_closing(crowns > 0), grey_dilation(crowns, 3), crowns)

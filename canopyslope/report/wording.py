@@ -50,7 +50,7 @@ def p_value(p: float | None) -> str:
 def unbroken(text: str) -> Markup:
     """Escaped, and so that no line ends between a number and its unit, or within an option."""
     tied = re.sub(r"(?<=\d) (?=(m|ha|tonnes)\b|%)", "\N{NO-BREAK SPACE}", text)
-    return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', escape(tied)))
+    return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', str(escape(tied))))
 
 
 def setting(value: Any) -> str:
