@@ -97,24 +97,24 @@ def write_grids(
             slabs = plan.slabs_near(plan.window)
             shelves = shelve_slabs(slabs, plan.gridder.shelve, ledger.work, scheduler, progress)
             store = _grid_chunks(plan, shelves, ledger, scheduler, progress)
-            jobs = [(store_to_cog, store, name, folder, f"{name}.tif") for name in _LONG_NAMES]
+            jobs = [partial(store_to_cog, store, name, folder, f"{name}.tif") for name in _LONG_NAMES]
             run_stage("Writing rasters", jobs, scheduler, progress)
         ledger.clean_up()
 
 
 def run_stage(
     title: str,
-    jobs: Sequence[tuple[Any, ...]],
+    jobs: Sequence[partial],
     scheduler: Scheduler,
     progress: Progress,
     *,
     done: int = 0,
 ) -> list[Any]:
-    """The results, in any order, of independent jobs: each a function and its arguments."""
+    """The results, in any order, of independent jobs."""
     results = []
     batches = (
-        [delayed(partial(*job), name=f"{job[0].__name__}-{uuid4().hex}")() for job in jobs[i : i + _BATCH]]
-        for i in range(0, len(jobs), _BATCH)
+        [delayed(job, name=f"{job.func.__name__}-{uuid4().hex}")() for job in jobs[first : first + _BATCH]]
+        for first in range(0, len(jobs), _BATCH)
     )
     with progress.stage(title, done + len(jobs), done) as advance:
 
@@ -150,7 +150,9 @@ def shelve_slabs(
     folder = work / "shelves"
     shelves, there = [Shelf(folder, str(index)) for index in range(len(slabs))], set(folder.names())
     jobs = [
-        (_shelve, shelve, *pair) for pair in zip(slabs, shelves, strict=True) if pair[1].name not in there
+        partial(_shelve, shelve, *pair)
+        for pair in zip(slabs, shelves, strict=True)
+        if pair[1].name not in there
     ]
     run_stage("Reading points", jobs, scheduler, progress, done=len(slabs) - len(jobs))
 
@@ -182,7 +184,7 @@ def _grid_chunks(
         if ((window.top - top) // size, (window.left - left) // size) in finished:
             continue
         if near := shelves.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo))):
-            jobs.append((_grid_chunk, gridder, window, near, store, window.relative_to(plan.window)))
+            jobs.append(partial(_grid_chunk, gridder, window, near, store, window.relative_to(plan.window)))
     run_stage("Gridding", jobs, scheduler, progress, done=len(finished))
     return store
 

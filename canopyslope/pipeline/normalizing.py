@@ -77,7 +77,9 @@ def normalize(
                 lattice, jobs = gridder.lattice, []
                 for file, name in todo:
                     near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
-                    jobs.append((_write_file, file, gridder, shelves.meeting(near), run.folder, output, name))
+                    jobs.append(
+                        partial(_write_file, file, gridder, shelves.meeting(near), run.folder, output, name)
+                    )
                 if lost := sum(run_stage("Normalising", jobs, opened, progress, done=len(names) - len(todo))):
                     reach = gridder.ground_reach / lattice.steps * lattice.resolution
                     log.warning(

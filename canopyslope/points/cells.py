@@ -92,7 +92,7 @@ def inverse_distance(points: np.ndarray, window: Window, steps: int) -> np.ndarr
     weighted, weights = np.zeros(rows * cols, np.int64), np.zeros(rows * cols, np.int64)
     half = steps // 2
     for i in range(len(points)):
-        east, south = np.int64(points[i, 0]), np.int64(points[i, 1])
+        east, south = points[i, 0], points[i, 1]
         # The centre to the north-west of the point, and the three others around it.
         left, top = east - (east - half) % steps, south - (south - half) % steps
         for y in (top, top + steps):

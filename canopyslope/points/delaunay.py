@@ -108,7 +108,7 @@ def locate(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, start: 
 def _insert_all(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray) -> int:
     """Lawson's insertion, coarse to fine: every 8ⁿ-th point first keeps the flips for each point few."""
     doubtful = np.empty(len(vertices) + 3, np.int32)
-    count, triangle, edges = len(vertices) - 4, np.int64(0), np.int64(6)
+    count, triangle, edges = len(vertices) - 4, 0, 6
     for level in range(10, -1, -1):
         for i in range(0, count, 1 << 3 * level):
             if level < 10 and (i >> 3 * level) % 8 == 0:

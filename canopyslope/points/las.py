@@ -75,11 +75,11 @@ class LasFile:
         with stream, _blaming(path):
             size = stream.seek(0, os.SEEK_END)
             header = _checked_header(stream, size, redact(path))
-        west, south, east, north = *header.mins[:2].tolist(), *header.maxs[:2].tolist()
+        (west, south, lowest), (east, north, _) = header.mins.tolist(), header.maxs.tolist()
         count, pulses = header.point_count, int(header.number_of_points_by_return[0])
         pulses = pulses if 0 < pulses <= count else count
         bounds, stamp = (west, south, east, north), f"{size} {version}"
-        return cls(path, count, pulses, bounds, float(header.mins[2]), *georeference(header), stamp)
+        return cls(path, count, pulses, bounds, lowest, *georeference(header), stamp)
 
     def slabs(self) -> list[Slab]:
         starts = range(0, self.count, SLAB_SIZE)

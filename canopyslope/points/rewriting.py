@@ -45,6 +45,8 @@ def _extended(header: Any) -> tuple[Any, list[str]]:
 
     for records in (header.vlrs, header.evlrs or []):  # COPC's index would point at the wrong bytes
         records[:] = [record for record in records if record.user_id != "copc"]
+    if header.version.minor == 0:  # which laspy cannot write, and whose points are those of 1.1
+        header.version = header.version._replace(minor=1)
     header.start_of_first_evlr = header.number_of_evlrs = 0
     header.z_offset, header.generating_software = 0.0, f"canopyslope {__version__}"
     taken = {name.lower() for name in header.point_format.dimension_names}

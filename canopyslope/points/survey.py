@@ -90,7 +90,7 @@ def plan_gridding(
     resolution = paper.get("resolution") if resolution is None else resolution
     check_choice("--dtm-method", dtm_method, list(DTM_METHODS))
     check_choice("--dsm-method", dsm_method, list(DSM_METHODS))
-    if resolution is not None and not (isinstance(resolution, Real) and 0.01 <= resolution <= 1000):
+    if resolution is not None and not (isinstance(resolution, Real) and 0.01 <= float(resolution) <= 1000):
         raise InputError(f"--resolution cannot be {resolution}. Give metres, from 0.01 to 1000.")
     bounds, chunk_size = checked_bounds(bounds), checked_chunk_size(chunk_size)
 

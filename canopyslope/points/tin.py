@@ -30,7 +30,9 @@ def tin_at(points: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
     """The TIN at the places."""
     if not len(points):
         return np.full(len(places), np.nan)
-    return _visit(*triangulate(points, 2 * reach), places, nearby_order(places), reach)
+    return _visit(
+        *triangulate(points, 2 * reach), places[:, :2].astype(np.int64), nearby_order(places), reach
+    )
 
 
 @kernel
@@ -95,7 +97,7 @@ def _visit(
 ) -> np.ndarray:
     elevations, triangle = np.full(len(places), np.nan), 0
     for i in order:
-        x, y = np.int64(places[i, 0]), np.int64(places[i, 1])
+        x, y = places[i, 0], places[i, 1]
         if not (vertices[0, 0] < x < vertices[2, 0] and vertices[0, 1] < y < vertices[2, 1]):
             continue
         triangle = locate(vertices, corners, twins, triangle, x, y)

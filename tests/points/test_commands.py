@@ -158,3 +158,16 @@ def test_bad_points_leave_the_run_that_is_there(cli, cloud, tmp_path):
 def test_options_of_points_and_of_rasters_do_not_mix(cli, tmp_path, given):
     code, _, err = cli("run", *given, "-o", tmp_path)
     assert code == 2 and given[0] in err
+
+
+def test_chablais_scores_from_points_as_from_lidrs_rasters(data, tmp_path):
+    site = data / "chablais"
+    surveys = {"points": cs.open_points(site), "lidr": cs.open_survey(site / "dtm.tif", site / "dsm.tif")}
+    runs = (
+        cs.run(survey, tmp_path / name, window_radius=1.5, quiet=True) for name, survey in surveys.items()
+    )
+    ours, lidr = (
+        cs.validate(run, site / "field_trees.csv")[0]["rules"]["height"]["overall"]["apex"] for run in runs
+    )
+    assert ours["f_score"] == pytest.approx(lidr["f_score"], abs=0.02)
+    assert ours["height_rmse"] == pytest.approx(lidr["height_rmse"], abs=0.05)
