@@ -27,6 +27,7 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0xA0: " "}
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _QUANTITY = re.compile(r"([+-]?[0-9.,]+)(e[+-]?[0-9]+)? ?([a-z]*|°)")
 _GROUP_GAP = re.compile(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -117,13 +118,15 @@ def decode(content: bytes, name: str) -> str:
         raise InputError(
             f"{name} holds zero bytes, so it is no text, or damaged. Give a CSV, xlsx or vector file."
         )
-    # In UTF-8 with a stray byte most accents still decode; in a code page hardly any do.
-    if 2 * text.count("\ufffd") > len(re.findall(r"[^\0-\x7f]", text)) and encoding == "utf-8":
-        log.warning(
-            "%s is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8.", name
-        )
-        return content.removeprefix(codecs.BOM_UTF8).rstrip(b"\0").decode("cp1252", errors="replace")
-    return text
+    if encoding != "utf-8" or "\ufffd" not in text:
+        return text
+    # Where tables were pasted together most accents are still UTF-8; in a code page hardly any are.
+    mixed = 2 * text.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", text))
+    log.warning(
+        "%s is not all UTF-8, so Windows-1252 is assumed. If names look wrong, save it as UTF-8.", name
+    )
+    content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\0")
+    return content.decode("utf-8" if mixed else "ascii", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _split(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[Any]]]:

@@ -48,7 +48,7 @@ WAYS_TO_SAVE = {
     "title": "Plot 3, heights of 2010; x and y by GPS\n\n" + FRENCH,
     "blank rows": FRENCH.replace("\n", ";\n\n;;;;\n"),
     "total": "plot," + PLAIN.replace("\n9", "\n1,9") + "Total,1948703.75,13163289.75,32.6,\n",
-    "stray byte": b"Plot \xff\n" + PLAIN.encode(),
+    "stray byte": PLAIN.encode().replace("ê".encode(), "ê".encode("cp1252")),
     "footnote": PLAIN + "\nMeasured in July 2010\n",
     "two tables joined": PLAIN.replace("Épicéa\n", "Épicéa\nx,y,h,species\n"),
     "quoted commas": PLAIN.replace("23.6", '"23,6"'),
