@@ -11,13 +11,13 @@ _Out = Annotated[str, Argument(metavar="OUT", help="The folder of a finished run
 _FieldColumns = Annotated[
     list[str] | None,
     Option(
-        metavar="ROLE=NAME,…",
+        metavar="ROLE=NAME,...",
         help="The field columns for x, y, height, dbh, crown_width, crown_radius, species, plot or id.",
     ),
 ]
 _PlotsColumns = Annotated[
     list[str] | None,
-    Option(metavar="ROLE=NAME,…", help="The plot table's columns for x, y, radius, side or plot."),
+    Option(metavar="ROLE=NAME,...", help="The plot table's columns for x, y, radius, side or plot."),
 ]
 _FieldCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the field trees, if not the survey's.")]
 _PlotsCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the plots, if not the survey's.")]

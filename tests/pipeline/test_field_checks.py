@@ -134,6 +134,12 @@ def test_trees_on_missing_data_are_outside_the_survey(forest, field, tmp_path):
     assert cs.validate(half, field).summary["field"]["outside_survey"] == (field.species == "Hêtre").sum()
 
 
+def test_a_felled_stand_omits_every_tree_and_has_no_canopy(forest, field, centres, tmp_path):
+    bare = cs.run(cs.open_survey(forest.dtm, forest.dtm), tmp_path, quiet=True)
+    assert [scores["omitted"] for scores in overall(cs.validate(bare, field)).values()] == [len(field)] * 2
+    assert cs.plots(bare, centres, field, radius=10).summary["plots"]["with_canopy"] == 0
+
+
 def test_chablais_reaches_an_f_of_0_70_within_a_metre(data, chablais):
     apex = overall(cs.validate(chablais, data / "chablais" / "field_trees.csv"))["apex"]
     assert apex["field_trees"] == 110
