@@ -53,7 +53,7 @@ LAYERS = {
     "aspect": Layer("Direction downhill, clockwise from north", "degree", DTM,
                     lambda p: p.trim(p.aspect)),
     "mean_slope": Layer("Mean slope in a disk", "degree", DTM,
-                        lambda p: p.theta, default=True),
+                        lambda p: p.theta.degrees, default=True),
     "dh_sphere": Layer("Displacement of the top of a spherical crown", "m", DTM,
                        lambda p: p.sphere.dh, default=True),
     "dv_sphere": Layer("Height error of a spherical crown", "m", DTM,

@@ -22,7 +22,6 @@ __all__ = [
 ]
 
 _Values = Any  # a float, a NumPy array or an xarray object
-_RADIANS = np.pi / 180
 
 
 class Displacement(NamedTuple):
@@ -32,15 +31,27 @@ class Displacement(NamedTuple):
     dv: _Values
 
 
-def _tan(degrees: _Values) -> _Values:
-    # NumPy's sine and cosine are vectorised on every processor, and its tangent is not.
-    radians = degrees * _RADIANS
-    return np.sin(radians) / np.cos(radians)
+class _Angle:
+    """Degrees with their sine and cosine. The models take one in place of a slope, and so share the work."""
+
+    def __init__(self, degrees: _Values) -> None:
+        radians = degrees * (np.pi / 180)
+        self.degrees, self.sin, self.sec = degrees, np.sin(radians), 1 / np.cos(radians)
+
+    @property
+    def tan(self) -> _Values:
+        # NumPy's sine and cosine are vectorised on every processor, and its tangent is not.
+        return self.sin * self.sec
+
+
+def _angle(degrees: _Values) -> _Angle:
+    return degrees if isinstance(degrees, _Angle) else _Angle(degrees)
 
 
 def sphere(slope: _Values, radius: _Values) -> Displacement:
     """DH = R·sin θ and DV = R·(sec θ − 1). Khosravipour et al. (2015), Alexander et al. (2018)."""
-    return Displacement(radius * np.sin(slope * _RADIANS), radius * (area_factor(slope) - 1))
+    theta = _angle(slope)
+    return Displacement(radius * theta.sin, radius * (theta.sec - 1))
 
 
 def cone(slope: _Values, radius: _Values, angle: _Values) -> Displacement:
@@ -48,14 +59,16 @@ def cone(slope: _Values, radius: _Values, angle: _Values) -> Displacement:
 
     `angle` is ψ, the angle of the crown's side to the horizontal.
     """
-    # Unlike a comparison, the sign keeps a missing slope missing.
-    dh = radius * np.sign(np.maximum(slope - angle, 0))
-    return Displacement(dh, dh * np.maximum(_tan(slope) - _tan(angle), 0))
+    theta, psi = _angle(slope), _angle(angle)
+    steeper = theta.tan - psi.tan
+    # Adding 0 × steeper keeps a missing angle missing, which the comparison alone does not.
+    dh = radius * (0 * steeper + (theta.degrees > psi.degrees))
+    return Displacement(dh, dh * abs(steeper))
 
 
 def paraboloid(slope: _Values, radius: _Values, curvature: _Values) -> Displacement:
     """For a crown that drops k·d²: DH = min(tan θ / 2k, R) and DV = DH·tan θ − k·DH²."""
-    tan = _tan(slope)
+    tan = _angle(slope).tan
     # The floor sends the top of a flat crown (k = 0) to its edge, and leaves it at home on flat ground.
     dh = np.minimum(tan / np.maximum(2 * curvature, 1e-30), radius)
     return Displacement(dh, dh * tan - curvature * dh**2)
@@ -87,7 +100,7 @@ def profile(slope: _Values, radius: _Values, drop: Callable[[_Values], _Values])
     return Displacement(
         *xr.apply_ufunc(
             search,
-            _tan(slope),
+            _angle(slope).tan,
             radius,
             output_core_dims=[[], []],
             dask="parallelized",
@@ -98,9 +111,9 @@ def profile(slope: _Values, radius: _Values, drop: Callable[[_Values], _Values])
 
 def edge_error(slope: _Values, radius: _Values) -> _Values:
     """R·tan θ: a crown's downhill edge is this much too high, its uphill edge too low. Duan et al. (2015)."""
-    return radius * _tan(slope)
+    return radius * _angle(slope).tan
 
 
 def area_factor(slope: _Values) -> _Values:
     """sec θ: the area of the ground over its area on the map."""
-    return 1 / np.cos(slope * _RADIANS)
+    return _angle(slope).sec

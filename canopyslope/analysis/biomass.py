@@ -8,7 +8,6 @@ import numpy as np
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from canopyslope import models
 from canopyslope.analysis.pairing import Status
 from canopyslope.analysis.patch import Patch
 from canopyslope.analysis.trees import Table
@@ -48,7 +47,7 @@ class BiomassGrid:
             np.searchsorted(rows, np.arange(coarse.top, coarse.bottom + 1)),
             np.searchsorted(cols, np.arange(coarse.left, coarse.right + 1)),
         )
-        layers = patch.trim(patch.chm), patch.chm_corrected, patch.theta, models.area_factor(patch.theta)
+        layers = patch.trim(patch.chm), patch.chm_corrected, patch.theta.degrees, patch.theta.sec
         sums = [block_sums(np.ascontiguousarray(layer), *edges) for layer in layers]
 
         rows, cols = self._holding(*np.divmod(trees["tree_id"] - 1, patch.site.columns))

@@ -45,7 +45,7 @@ class Crowns(NamedTuple):
 
     def mean(self, layer: np.ndarray) -> np.ndarray:
         """The mean of the layer's valid cells in each crown."""
-        values = layer.flat[self.cells].astype(float)
+        values = layer.take(self.cells).astype(float)
         valid = ~np.isnan(values)
         owners = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))[valid]
         total, count = (np.bincount(owners, w, len(self.starts) - 1) for w in (values[valid], None))
@@ -60,13 +60,13 @@ def delineate(dsm: np.ndarray, chm: np.ndarray, apexes: np.ndarray, spacing: Spa
     # A lesser peak joins the ground across its saddle, if that rises to a peak close by.
     peaks = np.flatnonzero(uphill == np.arange(len(uphill), dtype=np.int32))
     peaks = np.setdiff1d(peaks, apexes, assume_unique=True)
-    heights = chm.flat[peaks].astype(float)
+    heights = chm.take(peaks).astype(float)
     reaches = np.clip(fusion_radius(heights), *JOIN_REACH)
     across = walks.higher_ground(canopy, peaks, reaches, JOIN_DEPTH * heights, WALL, NO_SEEDS, spacing)
     close = walks.climb(canopy, across, peaks, reaches, spacing) != walks.NOWHERE
     uphill[peaks] = np.where(close, across, walks.NOWHERE)
 
-    bases = dsm.flat[apexes] - CROWN_DEPTH * chm.flat[apexes]
+    bases = dsm.take(apexes) - CROWN_DEPTH * chm.take(apexes)
     return follow_to_apexes(canopy, uphill, apexes, bases, CROWN_REACH, spacing).reshape(dsm.shape)
 
 
@@ -81,8 +81,8 @@ def describe(
 ) -> Crowns:
     cells, starts = group_cells(numbers.ravel(), len(apexes))
     centroids, touches_gap = measure_crowns(cells, starts, apexes, chm)
-    ground = dtm.flat[apexes]
+    ground = dtm.take(apexes)
     if stem == "centroid":
-        ground = np.where(np.isnan(dtm.flat[centroids]), ground, dtm.flat[centroids])
+        ground = np.where(np.isnan(dtm.take(centroids)), ground, dtm.take(centroids))
     profiles = fit_profiles(cells, starts, apexes, dsm, dtm, spacing)
     return Crowns(numbers, cells, starts, ground, touches_gap, *profiles)

@@ -53,17 +53,17 @@ def outlined_trees(
 ) -> tuple[Stand, np.ndarray]:
     """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
     cells, owners = _rasterize(shapely.from_wkb(wkb), frame, transform)
-    canopy = chm.flat[cells] >= GAP_HEIGHT
+    canopy = chm.take(cells) >= GAP_HEIGHT
     cells, owners = cells[canopy], owners[canopy]
 
     def highest(surface: np.ndarray) -> np.ndarray:
         # A peak comes first, because an outline often catches the flank of a taller neighbour.
-        order = np.lexsort((cells, -surface.flat[cells], ~find_peaks(surface).flat[cells], owners))
+        order = np.lexsort((cells, -surface.take(cells), ~find_peaks(surface).take(cells), owners))
         return cells[order[np.unique(owners[order], return_index=True)[1]]]
 
     apexes, tops = highest(dsm), highest(chm)
-    tops = np.where(chm.flat[tops] >= chm.flat[apexes], tops, apexes)
-    trees = np.flatnonzero(chm.flat[apexes] >= min_height)
+    tops = np.where(chm.take(tops) >= chm.take(apexes), tops, apexes)
+    trees = np.flatnonzero(chm.take(apexes) >= min_height)
     trees = trees[np.argsort(apexes[trees])]
     number_of = np.full(len(wkb), NO_CROWN, np.int32)
     number_of[np.unique(owners)[trees]] = np.arange(len(trees))

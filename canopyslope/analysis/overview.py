@@ -25,7 +25,11 @@ class Overview:
     def sample(self, patch: Patch, with_trees: bool) -> Table:
         window = patch.window.relative_to(self.survey)
         picked = tuple(slice(-start % self.stride, None, self.stride) for start in (window.top, window.left))
-        layers = {"dtm": patch.trim(patch.dtm), "mean_slope": patch.theta.degrees, "dv_sphere": patch.sphere.dv}
+        layers = {
+            "dtm": patch.trim(patch.dtm),
+            "mean_slope": patch.theta.degrees,
+            "dv_sphere": patch.sphere.dv,
+        }
         if with_trees:
             layers |= {"chm": patch.trim(patch.chm)}
         return {name: cells[picked] for name, cells in layers.items()}

@@ -55,9 +55,11 @@ def pair_tops(
     dsm: np.ndarray, chm: np.ndarray, dsm_tops: np.ndarray, chm_tops: np.ndarray, detector: Detector
 ) -> Stand:
     """Climb the DSM from each CHM top, and give each peak that is an apex the closest top that reached it."""
-    peaks = _peaks_reached(dsm, chm, chm_tops, detector)
-    heights = np.where(peaks == NOWHERE, np.nan, chm.flat[peaks])
-    paired, too_tall = np.isin(peaks, dsm_tops), chm.flat[chm_tops] >= heights
+    is_dsm_top = np.zeros(dsm.size, bool)
+    is_dsm_top[dsm_tops] = True
+    peaks = _peaks_reached(dsm, chm, chm_tops, is_dsm_top, detector)
+    heights = np.where(peaks == NOWHERE, np.nan, chm.take(peaks))
+    paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
     if detector.rule.merges_bumps:
         # So narrow a window finds the small trees beside a tall one, and their climb ends on its apex.
         paired &= too_tall
@@ -88,13 +90,17 @@ def pair_tops(
     return Stand(cells[order], tops[order], status[order].astype(np.int8), chm_tops[spare])
 
 
-def _peaks_reached(dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, detector: Detector) -> np.ndarray:
+def _peaks_reached(
+    dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, is_dsm_top: np.ndarray, detector: Detector
+) -> np.ndarray:
     reaches = np.full(len(tops), CLIMB_REACH)
     peaks = climb(dsm, tops, tops, reaches, detector.spacing)
-    if detector.rule.merges_bumps:
-        # A bump that was merged into a tree hands its climbers on to that tree.
-        for _ in range(MERGE_STEPS):
-            sound = (peaks != NOWHERE) & ~np.isnan(chm.flat[peaks])
-            peaks[sound] = detector.summits(dsm, peaks[sound], chm)
-            peaks = climb(dsm, peaks, tops, reaches, detector.spacing)
+    # A bump that was merged into a tree hands its climbers on to that tree.
+    moving = np.arange(len(tops))
+    for _ in range(MERGE_STEPS if detector.rule.merges_bumps else 0):
+        at = peaks[moving]
+        moving = moving[(at != NOWHERE) & ~is_dsm_top[at] & ~np.isnan(chm.take(at))]
+        summits = detector.summits(dsm, peaks[moving], chm)
+        moving, summits = moving[summits != peaks[moving]], summits[summits != peaks[moving]]
+        peaks[moving] = climb(dsm, summits, tops[moving], reaches[moving], detector.spacing)
     return peaks

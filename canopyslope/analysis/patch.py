@@ -117,9 +117,9 @@ class Patch:
         return terrain.mean_slope(self.slope, self.dtm, self.settings.slope_radius, self.spacing)
 
     @_once
-    def theta(self) -> np.ndarray:
+    def theta(self) -> models._Angle:
         """The mean slope of the chunk alone, which the error models take."""
-        return np.ascontiguousarray(self.trim(self.mean_slope))
+        return models._Angle(np.ascontiguousarray(self.trim(self.mean_slope)))
 
     @_once
     def sphere(self) -> Any:

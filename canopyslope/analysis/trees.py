@@ -35,18 +35,18 @@ def tree_rows(patch: Patch) -> Table:
         return column
 
     (x, y), (x_chm, y_chm) = patch.coordinates(cells), patch.coordinates(tops)
-    height, height_chm = patch.chm.flat[cells], patch.chm.flat[tops]
+    height, height_chm = patch.chm.take(cells), patch.chm.take(tops)
     dh = np.where(has_top & has_apex, distance(cells, tops, patch.chm.shape[1], spacing), np.nan)
 
     def angle_of_fall(surface: np.ndarray) -> np.ndarray:
         return np.degrees(
-            np.arctan((surface.flat[cells] - surface.flat[tops]) / np.where(dh > 0, dh, np.nan))
+            np.arctan((surface.take(cells) - surface.take(tops)) / np.where(dh > 0, dh, np.nan))
         )
 
-    slope = patch.mean_slope.flat[cells]
+    slope = patch.mean_slope.take(cells)
     if patch.detector.morphological:
         slope = np.where(has_apex, of_crown(crowns.mean(patch.slope)), slope).astype(np.float32)
-    model_radius, model_angle = patch.crown_model(lambda raster: raster.flat[cells])
+    model_radius, model_angle = patch.crown_model(lambda raster: raster.take(cells))
     area = of_crown(np.diff(crowns.starts) * spacing[0] * spacing[1], 0.0)
     radius = np.sqrt(area / np.pi).astype(np.float32)
 
@@ -59,7 +59,7 @@ def tree_rows(patch: Patch) -> Table:
         "tree_id": patch.ids(cells),
         "x": x,
         "y": y,
-        "elevation": patch.dsm.flat[cells],
+        "elevation": patch.dsm.take(cells),
         "height": height,
         "stem_elevation": of_crown(crowns.stem_elevation),
         "x_chm": np.where(has_top, x_chm, np.nan),
@@ -90,15 +90,15 @@ def tree_rows(patch: Patch) -> Table:
 def duplicate_tops(patch: Patch) -> Table:
     """The CHM tops of the chunk that have no row of their own."""
     cells = patch.stand.duplicates[patch.in_core(patch.stand.duplicates)]
-    (x, y), slope = patch.coordinates(cells), patch.mean_slope.flat[cells]
-    return {"tree_id": patch.ids(cells), "x": x, "y": y, "height": patch.chm.flat[cells], "mean_slope": slope}
+    (x, y), slope = patch.coordinates(cells), patch.mean_slope.take(cells)
+    return {"tree_id": patch.ids(cells), "x": x, "y": y, "height": patch.chm.take(cells), "mean_slope": slope}
 
 
 def _excess(dsm: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """How many steps each cell stands above the mean of the 3 × 3 cells around it."""
     total, count = np.zeros(len(cells)), np.zeros(len(cells))
     for offset in np.add.outer(np.arange(-1, 2) * dsm.shape[1], np.arange(-1, 2)).flat:
-        below = dsm.flat[cells] - dsm.flat[cells + offset]
+        below = dsm.take(cells) - dsm.take(cells + offset)
         total, count = total + np.nan_to_num(below), count + ~np.isnan(below)
     return np.rint(total / count * _EXCESS_STEPS)
 

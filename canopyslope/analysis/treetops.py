@@ -42,16 +42,16 @@ class Detector:
     def tops(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
         only_peaks = self.narrowest >= math.hypot(*self.spacing)
         cells = np.flatnonzero(find_peaks(surface) if only_peaks else ~np.isnan(surface))
-        cells = cells[chm.flat[cells] >= self.min_height]
+        cells = cells[chm.take(cells) >= self.min_height]
         if self.morphological:
             return cells[self._leads_its_patch(surface, cells)]
         window = disk(self.widest, self.spacing)
-        cells = cells[highest_in_window(surface, cells, self.radii(chm.flat[cells]), window)]
+        cells = cells[highest_in_window(surface, cells, self.radii(chm.take(cells)), window)]
         return cells[self.summits(surface, cells, chm) == cells] if self.rule.merges_bumps else cells
 
     def summits(self, surface: np.ndarray, peaks: np.ndarray, chm: np.ndarray) -> np.ndarray:
         """Each peak itself or, if it is a mere bump, the higher peak close by across its shallow saddle."""
-        heights = chm.flat[peaks].astype(float)
+        heights = chm.take(peaks).astype(float)
         reaches = self.radii(heights)
         if self.rule.merges_bumps:
             reaches = np.clip(fusion_radius(heights), reaches, self.widest)
@@ -69,7 +69,7 @@ class Detector:
         return focal_maximum(surface, window.half_widths)
 
     def sees_gap(self, cells: np.ndarray, chm: np.ndarray) -> np.ndarray:
-        return window_has_gap(chm, cells, self.radii(chm.flat[cells]), disk(self.widest, self.spacing))
+        return window_has_gap(chm, cells, self.radii(chm.take(cells)), disk(self.widest, self.spacing))
 
     def opening(self, surface: np.ndarray) -> np.ndarray:
         """The surface without what is narrower than the disk."""
@@ -85,4 +85,4 @@ class Detector:
         opened = self.opening(surface)
         reaches, depths = np.full(len(peaks), PATCH_REACH), np.full(len(peaks), np.inf)
         higher = walks.higher_ground(surface, peaks, reaches, depths, np.inf, opened, self.spacing)
-        return (higher == walks.NOWHERE) & (surface.flat[peaks] > opened.flat[peaks])
+        return higher == walks.NOWHERE

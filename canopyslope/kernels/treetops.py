@@ -31,16 +31,18 @@ def find_peaks(surface: np.ndarray) -> np.ndarray:
 @kernel
 def highest_in_window(surface: np.ndarray, cells: np.ndarray, radii: np.ndarray, widest: Disk) -> np.ndarray:
     """For each cell, whether none within its radius is higher. The nearest are the likeliest to be."""
-    rows, cols = surface.shape
+    cols, z = surface.shape[1], surface.ravel()
+    offsets = widest.rows * cols + widest.cols
     highest = np.ones(len(cells), np.bool_)
     for index, cell in enumerate(cells):
-        row, col = divmod(cell, cols)
-        z, radius = surface[row, col], radii[index] * SLACK
-        for k in range(1, len(widest.distances)):
+        top, radius = z[cell], radii[index] * SLACK
+        for k in range(1, len(offsets)):
             if widest.distances[k] > radius:
                 break
-            r, c = row + widest.rows[k], col + widest.cols[k]
-            if 0 <= r < rows and 0 <= c < cols and is_higher(surface[r, c], r * cols + c, z, cell):
+            other = cell + offsets[k]
+            # Nearly every cell is lower, so the dearer tests come last.
+            rival = np.uint64(other) < np.uint64(len(z)) and z[np.uint64(other)] >= top
+            if rival and 0 <= cell % cols + widest.cols[k] < cols and is_higher(z[other], other, top, cell):
                 highest[index] = False
                 break
     return highest

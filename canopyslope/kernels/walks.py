@@ -83,7 +83,7 @@ def higher_ground(
             if seeds.size:
                 floor = max(floor, min(level, seeds[row, col]))
             if level <= floor:
-                found[index] = NOWHERE
+                found[index] = NOWHERE if floor < z[peak] else cell  # a peak under water has no island
                 break
             if found[index] == NOWHERE and is_higher(z[cell], cell, z[peak], peak):
                 found[index] = cell
