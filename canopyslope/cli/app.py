@@ -1,5 +1,6 @@
 """The `canopyslope` command, and how its failures become messages and exit codes."""
 
+import io
 import logging
 import sys
 from contextlib import suppress
@@ -65,6 +66,8 @@ def _tidy(arguments: list[str]) -> list[str]:
 def main(arguments: list[str] | None = None) -> int:
     """Exit 0 on success, 2 for bad input or usage, and 1 otherwise."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal has ±, or the letters of a path
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = _Notices()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
