@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, Future, as_completed
+from distributed import Client, Future, KilledWorker, as_completed
 
 from canopyslope import __version__
 from canopyslope.errors import InputError, log, redact
@@ -47,7 +48,7 @@ class Cluster:
 
         def collect_one() -> None:
             future = next(finishing)
-            on_done(future.result())
+            on_done(_result(future))
             for _, futures in in_flight:
                 futures.discard(future)
             in_flight[:] = [(batch, futures) for batch, futures in in_flight if futures]
@@ -109,6 +110,20 @@ class Cluster:
                     )
         finally:
             folder.remove(probe)
+
+
+def _result(future: Future) -> Any:
+    try:
+        return future.result()
+    except CancelledError as error:
+        raise ConnectionError(
+            "The cluster was lost or restarted. The same command resumes the run."
+        ) from error
+    except KilledWorker as error:
+        raise OSError(
+            "One task killed several workers in turn, most likely for lack of memory. Give the workers more "
+            "memory or fewer threads, and the same command resumes the run."
+        ) from error
 
 
 def _has_work(keys: set[Any], dask_worker: Any) -> bool:

@@ -131,25 +131,12 @@ def _difference(old: Any, new: Any, key: str = "") -> str:
     """The first thing that differs between two manifests, in words."""
     if isinstance(old, dict) and isinstance(new, dict):
         for name in {**old, **new}:
-            if old.get(name) != new.get(name):
-                return _difference(old.get(name), new.get(name), f"{key}.{name}" if key else name)
-    if isinstance(old, list) and isinstance(new, list) and any(isinstance(v, dict | list) for v in old + new):
-        before, after = _by_name(old), _by_name(new)
-        for name in {**before, **after}:
-            if name not in before or name not in after:
-                return f"{key} {'no longer has' if name in before else 'now also has'} {name}"
-            if before[name] != after[name]:
-                return _difference(before[name], after[name], f"{key}[{name}]")
+            if old.get(name) == new.get(name):
+                continue
+            if name == "fingerprint":  # whose value tells a user nothing
+                return f"the content of {key} has changed ({', '.join(new.get('sources', ['its files']))})"
+            return _difference(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     return f"{key} was {_shown(old)} and is now {_shown(new)}"
-
-
-def _by_name(entries: list[Any]) -> dict[str, Any]:
-    """Entries under their first text, which for an input is its path."""
-    named = {}
-    for index, entry in enumerate(entries):
-        fields = entry.values() if isinstance(entry, dict) else entry if isinstance(entry, list) else [entry]
-        named[next((field for field in fields if isinstance(field, str)), str(index))] = entry
-    return named
 
 
 def _shown(value: Any) -> str:

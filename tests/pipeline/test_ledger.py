@@ -7,7 +7,7 @@ from canopyslope.errors import InputError
 from canopyslope.io.folder import Folder, draft_name
 from canopyslope.pipeline.ledger import claim
 
-MANIFEST = {"settings": {"radius": 5.0, "model": (1, 2)}, "inputs": [{"path": "a.tif", "size": 10}]}
+MANIFEST = {"settings": {"radius": 5.0, "model": (1, 2)}, "dtm": {"sources": ["a.tif"], "fingerprint": "1"}}
 OTHER = MANIFEST | {"settings": {"radius": 6.0, "model": (1, 2)}}
 PRODUCTS = ["maps.zarr", "cog/chm.tif", "summary.json"]
 
@@ -50,8 +50,8 @@ def test_a_job_is_resumed_finished_and_replaced(where, folder, request):
     ("manifest", "words"),
     [
         (OTHER, "settings.radius was 5.0 and is now 6.0"),
-        (MANIFEST | {"inputs": [{"path": "a.tif", "size": 11}]}, "inputs[a.tif].size was 10 and is now 11"),
-        (MANIFEST | {"inputs": []}, "inputs no longer has a.tif"),
+        (MANIFEST | {"dtm": {"sources": ["a.tif"], "fingerprint": "2"}}, "dtm has changed (a.tif)"),
+        (MANIFEST | {"dtm": {"sources": ["b.tif"]}}, 'was ["a.tif"] and is now ["b.tif"]'),
         (MANIFEST | {"crs": "https://me:secret@host/crs"}, 'crs was not set and is now "https://host/crs"'),
     ],
 )

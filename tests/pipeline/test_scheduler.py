@@ -81,6 +81,22 @@ def test_after_an_error_nothing_is_still_writing(chosen, tmp_path, error):
     assert (tmp_path / "ended").exists()
 
 
+def test_a_lost_cluster_is_told_in_plain_words():
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        local_cluster(processes=False, n_workers=0) as cluster,
+        Client(cluster.scheduler_address),
+        scheduler() as chosen,
+    ):
+
+        def batches():
+            yield [dask.delayed(abs, pure=False)(-1)]
+            cluster.sync(cluster.scheduler.close)
+
+        with pytest.raises(ConnectionError, match="The same command resumes"):
+            chosen.run(batches(), print)
+
+
 def test_a_call_gets_its_arguments_untouched(chosen):
     assert chosen.call(repr, (len, "abc")) == repr((len, "abc"))
 
