@@ -37,7 +37,7 @@ def array_header(array: xr.DataArray, name: str, version: str | None = None) -> 
         cells = array.data[:: -1 if flipped[0] else 1, :: -1 if flipped[1] else 1]
         version = tokenize(np.ascontiguousarray(cells) if array.chunks is None else cells.name)
     # What xarray has decoded already has moved from the attributes to the encoding.
-    marks = [array.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
+    marks = [array.attrs.get(key, ()) for key in ("_FillValue", "missing_value", "nodata", "nodatavals")]
     nodata = tuple(float(value) for mark in marks for value in np.ravel(mark) if value is not None)
     return Header(
         name,
@@ -81,8 +81,8 @@ def _transform(array: xr.DataArray, name: str) -> Affine:
     stored = Affine.from_gdal(*map(float, text.split())) if text else None
     y, x = array.dims
     if y in array.coords and x in array.coords:
-        left, width = _axis(array[x], name, stored and (stored.c, stored.a))
-        top, height = _axis(array[y], name, stored and (stored.f, stored.e))
+        left, width = _axis(array[x], name, None if stored is None else (stored.c, stored.a))
+        top, height = _axis(array[y], name, None if stored is None else (stored.f, stored.e))
         return Affine(width, 0, left, 0, height, top)
     if stored is None:
         raise InputError(

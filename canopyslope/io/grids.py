@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import rasterio.crs
 from affine import Affine
+from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
 from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
@@ -118,7 +119,7 @@ def _transformer(source: str, target: str) -> Transformer:
         ) from None
 
 
-def reproject(x: np.ndarray, y: np.ndarray, source: str | None, target: str | None) -> tuple:
+def reproject(x: ArrayLike, y: ArrayLike, source: str | None, target: str | None) -> tuple:
     """Coordinates without a CRS are taken to be in that of the others."""
     if source is None or target is None or source == target:
         return x, y

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -30,9 +31,8 @@ class Piece(NamedTuple):
 
 
 def common(one: Window, other: Window) -> Window | None:
-    top, bottom = max(one.top, other.top), min(one.bottom, other.bottom)
-    left, right = max(one.left, other.left), min(one.right, other.right)
-    return Window(top, bottom, left, right) if top < bottom and left < right else None
+    shared = one.clipped_to(other)
+    return shared if all(shared.shape) else None
 
 
 def assemble(window: Window, pieces: Sequence[Piece], *results: np.ndarray) -> np.ndarray:
@@ -43,8 +43,7 @@ def assemble(window: Window, pieces: Sequence[Piece], *results: np.ndarray) -> n
         piece = tile.read(part) if tile and part else next(waiting)
         if len(pieces) == 1 and place == window:
             return piece
-        shared = common(place, window)
-        assert shared is not None
+        shared = place.clipped_to(window)
         source, target = shared.relative_to(place).slices, shared.relative_to(window).slices
         if cells is None:
             cells = np.full(window.shape, np.nan, np.float32)
@@ -71,7 +70,7 @@ def as_array(name: str, tasks: dict, row_edges: Edges, col_edges: Edges, needs: 
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), np.float32))
 
 
-class _Patchwork:
+class _Patchwork(ABC):
     """Parts that lie at known places in a grid. Where they overlap, the first valid cell counts."""
 
     def __init__(self, parts: Sequence[Any], places: Sequence[Window], token: str) -> None:
@@ -88,25 +87,27 @@ class _Patchwork:
             (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
         )
         for index in np.flatnonzero(touching).tolist():
-            if shared := common(self.places[index], window):
-                yield index, shared
+            yield index, self.places[index].clipped_to(window)
 
+    @abstractmethod
     def _pieces(
         self, index: int, wanted: Window, row_edges: Edges, col_edges: Edges, needs: list[da.Array]
     ) -> Iterator[tuple[Piece, tuple | None]]:
         """The wanted cells of one part, each piece with the key of its task if it is in one of `needs`."""
-        raise NotImplementedError
 
     def read(self, row_edges: Edges, col_edges: Edges) -> da.Array:
         row_edges, col_edges = [int(edge) for edge in row_edges], [int(edge) for edge in col_edges]
         token = tokenize(self.token, repr((row_edges, col_edges)))
-        name, tasks = f"read-{token}", {}
+        name = f"read-{token}"
+        tasks: dict[tuple, tuple] = {}
         needs: list[da.Array] = []
         found: dict[tuple[int, int], list[tuple[Piece, tuple | None]]] = {}
         for index, wanted in self._within(Window(row_edges[0], row_edges[-1], col_edges[0], col_edges[-1])):
             for piece, key in self._pieces(index, wanted, row_edges, col_edges, needs):
                 chunks = chunks_touching(piece.place, row_edges, col_edges)
-                if piece.tile and len(chunks) > 1:  # a task of its own, so that it is decoded once
+                if (
+                    piece.tile and piece.window and len(chunks) > 1
+                ):  # a task of its own, so that it is decoded once
                     key = f"decode-{token}", len(tasks)
                     tasks[key] = (partial(piece.tile.read, piece.window),)
                     piece = Piece(piece.place)

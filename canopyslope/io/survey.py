@@ -191,7 +191,7 @@ def _check_overlap(delivery: Delivery, others: list[Grid], label: str, crs: str 
 def _crop(grid: Grid, bounds: list[float] | None) -> Window:
     if bounds is None:
         return grid.whole
-    if window := common(grids.covering(grid.transform, np.clip(bounds, -1e12, 1e12)), grid.whole):
+    if window := common(grids.covering(grid.transform, np.clip(bounds, -1e12, 1e12).tolist()), grid.whole):
         return window
     raise InputError(
         f"--bounds ({grids.describe_extent(bounds)}) and the survey ({grid.extent()}) do not overlap. "

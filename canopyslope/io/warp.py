@@ -81,7 +81,8 @@ class Warped:
     def read(self, row_edges: Edges, col_edges: Edges) -> da.Array:
         # A chunk of much coarser cells is made in parts, so that no task holds more than a few old chunks.
         rows, cols = _divided(row_edges, max(self.warp.box)), _divided(col_edges, max(self.warp.box))
-        name, tasks = f"warp-{tokenize(self.token, repr((rows, cols)))}", {}
+        name = f"warp-{tokenize(self.token, repr((rows, cols)))}"
+        tasks: dict[tuple, tuple] = {}
         needs = {}
         for chunk, window in chunk_windows(rows, cols):
             tasks[name, *chunk] = (partial(assemble, window, []),)

@@ -102,7 +102,7 @@ def one_file(cells=filled, name="a.tif", **options):
 
 
 SOUTH_UP = Affine(1, 0, WEST, 0, 1, NORTH - SHAPE[0])
-# Each form is a writer, and then any of: words of its one notice, and options.
+# Each form is a writer, and then any of: words of its notices, and options.
 FORMS = {
     "strips": (one_file(),),
     "blocks": (one_file(tiled=True, blockxsize=48, blockysize=48, compress="deflate"),),
@@ -141,6 +141,14 @@ FORMS = {
     "vertical crs on one": (
         lambda path, z: write(path / "a.tif", z, crs=f"{CRS}+5703" if z is DTM else CRS),
     ),
+    "vertical crs in feet on one": (
+        lambda path, z: write(path / "a.tif", in_feet(z), crs=f"{CRS}+6360" if z is DTM else CRS),
+        ["DTM are converted", "DSM is missing"],
+    ),
+    "band in feet on one": (
+        lambda path, z: FORMS["band in feet" if z is DTM else "strips"][0](path, z),
+        "of the DTM are converted",
+    ),
     "crs on one": (lambda path, z: write(path / "a.tif", z, crs=CRS if z is DTM else None), CRS),
     "--crs": (one_file(crs=None), "--crs", {"crs": CRS}),
     "--crs where there is one": (one_file(), "only names a missing CRS", {"crs": "EPSG:2193"}),
@@ -175,7 +183,8 @@ def test_each_form_gives_the_clean_survey(form, tmp_path, caplog):
         check_survey(coverage_of(survey))
     assert_clean(survey)
     notices = json.loads(json.dumps(survey.attrs))["notices"]
-    assert [notice in text for text in notices] == ([True] if notice else [])
+    expected = [notice] if isinstance(notice, str) else notice or []
+    assert all(words in text for words, text in zip(expected, notices, strict=True))
     assert [record.message for record in caplog.records if record.name == "canopyslope"] == notices
 
 

@@ -65,6 +65,12 @@ def absurd_geotiff(path):
     return {"dsm": path / "huge.tif"}
 
 
+def tiles_of_centimetres(path):
+    for name, west in ("a.tif", WEST), ("b.tif", WEST + 30_000):
+        write(path / "tiles" / name, DSM, Affine(0.01, 0, west, 0, -0.01, NORTH))
+    return {"dsm": path / "tiles"}
+
+
 def link_to_the_dtm(path):
     (path / "link.tif").symlink_to(path / "dtm.tif")
     return {"dsm": path / "link.tif"}
@@ -114,6 +120,7 @@ REFUSALS = {
     "absurd size": (text_file("huge.vrt", ABSURD), "huge.vrt", "900,000", "limit"),
     "absurd size of a geotiff": (absurd_geotiff, "huge.tif", "900,000", "limit"),
     "stray tile": (stray_tile(FAR), "0 stray.tif lies 3,000 km"),
+    "absurd span": (tiles_of_centimetres, "spans 3,000,080", "limit"),
     "stray tile in another crs": (stray_tile(TRANSFORM, "EPSG:32645"), "0 stray.tif lies"),
     "not georeferenced": (other_dsm(transform=None, crs=None), "bad.tif", "not georeferenced"),
     "degrees without a crs": (

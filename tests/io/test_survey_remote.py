@@ -72,7 +72,7 @@ def test_object_storage_gives_the_clean_survey(s3_bucket, tmp_path):  # noqa: F8
 
     for dtm, dsm in ("dtm", "ascii grids/*"), ("index/all.vrt", "a.zarr"):
         survey = open_survey(f"{url}/{dtm}", f"{url}/{dsm}", chunk_size=45)
-        np.testing.assert_array_equal(survey.to_array(), [DTM, DSM])
+        np.testing.assert_array_equal(survey.to_dataarray(), [DTM, DSM])
         assert (survey.rio.crs, survey.attrs["notices"]) == ("EPSG:26910", [])
 
     before = open_survey(f"{url}/dtm/0_0.TIF").attrs
@@ -111,7 +111,7 @@ def test_side_files_and_tiles_are_found_beside_a_signed_url(web, tmp_path):
         tmp_path / "dtm.vrt", [write(tmp_path / "t" / "a.tif", DTM - 1)], extra="<ScaleOffset>1</ScaleOffset>"
     )
     survey = open_survey(web.url("dtm.vrt"), web.url("dsm.asc"))
-    np.testing.assert_array_equal(survey.to_array(), [DTM, DSM])
+    np.testing.assert_array_equal(survey.to_dataarray(), [DTM, DSM])
     assert survey.attrs["notices"] == []
     write(tmp_path / "plain.tif", DTM, PROFILE="BASELINE", TFW="YES")
     (tmp_path / "plain.tif.aux.xml").unlink()
