@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from canopyslope.pipeline.results import Run
 
 _MOST_DOTS = 2500
+_MARGIN = 0.03  # of an axis, at each end, so that no dot on its limit is cut
 _BIN = 5.0  # degrees
 _FEWEST_IN_BIN = 5
 
@@ -42,7 +43,7 @@ class Displacements:
 
     def expected(self) -> Drawing:
         top = round_top(self._trees[["dv_expected", "dv"]].to_numpy(), 0.1, 99.8)
-        span = -0.03 * top, 1.03 * top
+        span = -_MARGIN * top, (1 + _MARGIN) * top
         dots, shown = self._dots("dv_expected", "dv", top, top)
         caption = f"Expected from a profile fitted to each crown, without a look at the CHM top. {shown}"
         marks: list[Mark] = [_equality(span), dots]
@@ -71,14 +72,17 @@ class Displacements:
         if len(means):
             x, y = means["mean_slope"].to_numpy(), means[name].to_numpy()
             marks += [Line(x, y, INK, width=1.4), Dots(x, y, INK, f"Mean of each {_BIN:g}°")]
-        spans = (0, steepest), (-0.03 * top, 1.03 * top)
+        spans = (0, steepest), (-_MARGIN * top, (1 + _MARGIN) * top)
         return Drawing(title, f"{caption} {shown}", *spans, marks, "Slope of the ground (degrees)", label)
 
     def _dots(self, x: str, y: str, right: float, top: float) -> tuple[Dots, str]:
         """The cloud of trees, and a sentence on which of them it holds."""
         trees = self._trees.dropna(subset=[x, y])
         trees = trees.iloc[np.linspace(0, len(trees) - 1, min(len(trees), _MOST_DOTS)).astype(int)]
-        total, beyond = self._measured["trees"], int(((trees[x] > right) | (trees[y] > top)).sum())
+        total, beyond = (
+            self._measured["trees"],
+            int(((trees[x] > right) | ~trees[y].between(-_MARGIN * top, (1 + _MARGIN) * top)).sum()),
+        )
         shown = f"The dots are {len(trees):,} of {total:,} measured trees." if len(trees) < total else ""
         if beyond:
             shown += f" {beyond:,} {'dot lies' if beyond == 1 else 'dots lie'} beyond the axes."

@@ -90,18 +90,26 @@ def answer(summary: Summary, means: Means) -> tuple[str, str]:
 
     dv, count = measured["dv"], measured["trees"]
     trees = f"this survey's {count:,} measured trees" if count > 1 else "this survey's one measured tree"
-    if dv["max"] < _NEGLIGIBLE:
+    if max(dv["max"], -dv["mean"]) < _NEGLIGIBLE:
         total = amount(biomass["agb_mg"])
         return (
             f"Slope adds nothing to the height of {trees} in the canopy height model.",
             f"The biomass of {total} tonnes needs no correction for slope.",
         )
-    mean = f"{number(dv['mean'])} m" if dv["mean"] >= _NEGLIGIBLE else "less than 0.01 m"
-    most = f" on average, and up to {amount(dv['max'])} m" if count > 1 else ""
-    mass = f"That adds {amount(biomass['bias_mg'])} tonnes of biomass that is not there"
-    if biomass["bias_percent"] is not None:
-        mass += f", {number(biomass['bias_percent'], '.1f')} % on top of {amount(biomass['agb_mg'])} tonnes"
-    return f"The canopy height model makes {trees} {mean} too tall{most}.", f"{mass}."
+    # The morphological detector can pair an apex with a lower CHM top, so a few trees may come out short.
+    mean = f"{number(abs(dv['mean']))} m" if abs(dv["mean"]) >= _NEGLIGIBLE else "less than 0.01 m"
+    error = f"{mean} too {'tall' if dv['mean'] >= 0 else 'short'}"
+    if count > 1:
+        error += " on average" + (f", and up to {amount(dv['max'])} m" if dv["mean"] >= 0 else "")
+    tonnes, total, percent = (biomass[name] for name in ("bias_mg", "agb_mg", "bias_percent"))
+    mass = f"That adds {amount(tonnes)} tonnes of biomass that is not there"
+    if tonnes < 0:
+        mass = f"That hides {amount(-tonnes)} tonnes of biomass"
+    if percent is not None:
+        mass += (
+            f", {number(abs(percent), '.1f')} % {'of' if tonnes < 0 else 'on top of'} {amount(total)} tonnes"
+        )
+    return f"The canopy height model makes {trees} {error}.", f"{mass}."
 
 
 def _from_the_model(summary: Summary, means: Means) -> str:

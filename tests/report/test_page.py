@@ -1,0 +1,211 @@
+import html
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import canopyslope as cs
+from canopyslope.report import page, wording
+
+
+def source(run):
+    return Path(run.path, "report.html").read_text(encoding="utf-8")
+
+
+def words(run):
+    """What a reader sees."""
+    body = re.sub(r"<style>.*</style>", "", source(run), flags=re.S)
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
+
+
+def sections(run):
+    return re.findall(r"<h2>(.*?)</h2>", source(run))
+
+
+def grid(values, cell=1.0, crs="EPSG:32632"):
+    import rioxarray  # noqa: F401
+    from affine import Affine
+
+    values = np.asarray(values, "float32")
+    y, x = (cell * (np.arange(size) + 0.5) for size in values.shape)
+    array = xr.DataArray(values, {"y": 5_000_000 - y, "x": 500_000 + x}, ("y", "x"))
+    array = array.rio.write_transform(Affine(cell, 0, 500_000, 0, -cell, 5_000_000))
+    return array.rio.write_crs(crs) if crs else array
+
+
+def one_tree(slope, shape=(41, 41)):
+    """A sphere of 5 m radius, 20 m tall, on ground that falls to the east."""
+    rows, cols = np.indices(shape) - np.array(shape)[:, None, None] // 2
+    ground, squared = 100 - np.tan(np.radians(slope)) * cols, rows**2 + cols**2
+    return ground, np.where(squared <= 25, 115 + np.sqrt(np.maximum(25 - squared, 0)), ground)
+
+
+def run_on(tmp_path, dtm, dsm=None, reading=None, **options):
+    rasters = [
+        cells if cells is None or isinstance(cells, xr.DataArray) else grid(cells) for cells in (dtm, dsm)
+    ]
+    run = cs.run(cs.open_survey(*rasters, **reading or {}), tmp_path / "out", quiet=True, **options)
+    page.write_report(run)  # which, unlike a run, does not forgive a fault
+    assert not re.search(
+        r"\b(nan|None|inf)\b", re.sub(r'src="data:[^"]*"', "", source(run)).replace("None of", "")
+    )
+    return run
+
+
+def test_the_answer_is_that_of_the_geometry(tmp_path):
+    # A slope of 3 in 4 moves the top 5·sin θ = 3 m, and lifts it 5·(sec θ − 1) = 1.25 m.
+    run = run_on(tmp_path, *one_tree(np.degrees(np.arctan(0.75))))
+    percent = 100 * ((21.25 / 20) ** 2.013 - 1)
+    assert "makes this survey's one measured tree 1.25 m too tall. That adds" in words(run)
+    assert f"{percent:.1f} % on top of" in words(run)
+    assert "It is 20.0 m tall" in words(run)
+    assert "DH 3.0 m" in words(run)
+    assert "falls to the east at 37°" in words(run)
+
+
+def test_the_sections_come_in_order(checked_run, steep_run):
+    usual = ["Where the error is", "Close up", "What was measured"]
+    assert sections(steep_run) == [*usual, "The run"]
+    checks = ["Against field trees", "Plots, before and after the correction"]
+    assert sections(checked_run) == [*usual, *checks, "The run"]
+    text = words(checked_run)
+    assert text.index("too tall") < text.index("is odd") < text.index("Where the error is")
+
+
+def test_users_text_stays_text(checked_run, hostile):
+    assert "<img src=x" not in source(checked_run)
+    for text in (
+        f"{hostile}/dsm.tif",
+        f"{hostile} is odd. Give --nodata",
+        f"{hostile}/field.csv",
+        f"{hostile}15",
+    ):
+        assert text in words(checked_run)
+
+
+def test_the_page_is_the_same_in_any_folder_and_chunks(steep, steep_run, tmp_path):
+    again = cs.run(cs.open_survey(steep.dtm, steep.dsm), tmp_path / "elsewhere", chunk_size=128, quiet=True)
+    assert source(again) == source(steep_run)
+
+
+def test_the_command_writes_the_same_page_without_matplotlib(steep_run):
+    before = source(steep_run)
+    Path(steep_run.path, "report.html").unlink()
+    code = "import sys; from canopyslope.cli.app import main; sys.exit(main() or 'matplotlib' in sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", code, "report", steep_run.path], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert source(steep_run) == before
+
+
+def test_the_command_refuses_a_folder_without_a_run(cli, tmp_path):
+    code, _, error = cli("report", tmp_path)
+    assert code == 2
+    assert "holds no run" in error
+
+
+def test_the_command_on_the_page_repeats_the_run(cli, tmp_path):
+    folder = tmp_path / "it's a survey"
+    for name, cells in zip(("dtm", "dsm"), one_tree(30), strict=True):
+        cs.to_cog(grid(cells).rename(name), folder / f"{name}.tif")
+    cs.to_cog(grid(np.full((41, 41), 4)).rename("radius"), folder / "radius.tif")
+    inputs = [word for name in ("dtm", "dsm") for word in (f"--{name}", folder / f"{name}.tif")]
+    options = "--preset duan2015 --window-radius 1+0.1*h --tch-model 2.5,1.4 --layers chm,slope --format cog"
+    options += " --nodata -1 --z-unit m --bounds 500002,4999961,500039,4999998"
+    first = cli(
+        "run", *inputs, "--crown-radius", folder / "radius.tif", *options.split(), "-o", tmp_path / "a"
+    )
+    assert first[0] == 0, first
+    run = cs.open_run(tmp_path / "a")
+
+    command = html.unescape(re.search(r"<pre>(.*)</pre>", source(run), re.S)[1])
+    assert cli(*shlex.split(command.replace("\\\n", ""))[1:-1], tmp_path / "b")[0] == 0
+    assert cs.open_run(tmp_path / "b").summary == run.summary
+
+
+def test_arrays_have_no_command(steep_run):
+    assert "canopyslope run" not in words(steep_run)
+
+
+def test_a_fault_in_the_page_does_not_lose_the_run(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(page, "_content", lambda run: 1 / 0)
+    run = cs.run(cs.open_survey(*map(grid, one_tree(30))), tmp_path, quiet=True)
+    assert len(run.trees) == 1
+    assert "report.html could not be written: division by zero" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("with_dsm", "options", "cause"),
+    [
+        (False, {}, "had only the ground"),
+        (False, {"layers": "slope"}, "had only the ground"),
+        (True, {"no_trees": True}, "did not look for trees"),
+        (True, {"min_height": 30}, "No tree of 30 m or more was found"),
+    ],
+)
+def test_without_trees_the_page_gives_the_model(tmp_path, with_dsm, options, cause):
+    run = run_on(tmp_path, *one_tree(60)[: 1 + with_dsm], **options)
+    assert "mean slope of 60°" in words(run)
+    assert "crown of 3.5 m radius 3.50 m too tall" in words(run)  # sec 60° = 2
+    assert cause in words(run)
+    assert sections(run) == ["Where the error is", "The run"]
+
+
+def test_flat_ground_needs_no_correction(tmp_path):
+    run = run_on(tmp_path, *one_tree(0))
+    assert "Slope adds nothing" in words(run)
+    assert "Close up" not in sections(run)
+    assert "How far the top moves" not in words(run)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 41), (41, 1), (2, 2), (3, 900)])
+def test_a_sliver_has_a_page(tmp_path, shape):
+    assert sections(run_on(tmp_path, *one_tree(30, shape)))[-1] == "The run"
+
+
+def test_a_grid_without_a_crs_says_so(tmp_path):
+    run = run_on(tmp_path, *(grid(cells, crs=None) for cells in one_tree(30)))
+    assert "no coordinate system" in words(run)
+
+
+def test_feet_become_metres(tmp_path):
+    foot = 1200 / 3937
+    rasters = (grid(cells / foot, 1 / foot, "EPSG:2927") for cells in one_tree(np.degrees(np.arctan(0.75))))
+    run = run_on(tmp_path, *rasters, {"z_unit": "us-ft"})
+    assert "DH 3.0 m" in words(run)
+    # The survey is 41 m wide.
+    assert f'width:{100 * 10 / 41:.2f}%">10 m<' in source(run)
+
+
+def test_a_crop_may_cut_the_example_tree(tmp_path):
+    run = run_on(tmp_path, *one_tree(37), {"bounds": (500_018, 4_999_970, 500_022, 4_999_990)})
+    assert "It is 20.0 m tall" in words(run)
+
+
+def test_a_survey_that_the_overview_misses_has_no_maps(tmp_path):
+    ground = np.full((12, 16_000), np.nan)
+    ground[2:10, 2:10] = one_tree(30, (8, 8))[0]
+    run = run_on(tmp_path, ground)
+    assert sections(run) == ["The run"]
+    assert "mean slope of 30°" in words(run)
+
+
+def test_trees_without_a_slope_have_a_page(tmp_path):
+    ground, surface = one_tree(37)
+    ground[1::2] = np.nan  # no cell has its eight neighbours
+    assert "too tall" in words(run_on(tmp_path, ground, surface, window_radius=5))
+
+
+def test_heights_that_come_out_short_are_not_called_too_tall():
+    measured = {"trees": 2, "dv": {"mean": -0.1, "max": 0.0}}
+    biomass = {"bias_mg": -0.5, "agb_mg": 50.0, "bias_percent": -1.0}
+    summary = {"counts": {"trees": 2}, "statistics": {"measured": measured}, "biomass": biomass}
+    heights, mass = wording.answer(summary, {})
+    assert heights.endswith("0.10 m too short on average.")
+    assert mass == "That hides 0.50 tonnes of biomass, 1.0 % of 50.0 tonnes."
