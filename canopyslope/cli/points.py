@@ -8,7 +8,7 @@ from canopyslope.cli import options
 from canopyslope.cli.console import show
 
 Sources = Annotated[
-    list[str], Argument(metavar="SRC...", help="Classified LAS, LAZ or COPC: files, folders, globs or URLs.")
+    list[str], Argument(metavar="SRC", help="Classified LAS, LAZ or COPC: files, folders, globs or URLs.")
 ]
 DtmMethod = Annotated[
     str | None, Option(metavar="tin|mean", help="How ground points become the DTM.  [default: tin]")

@@ -34,7 +34,7 @@ from canopyslope.points.survey import GridPlan, gridding_behind, plan_gridding
 if TYPE_CHECKING:
     from canopyslope.pipeline.plan import Plan
 
-BYTES_PER_TASK = 600_000_000
+BYTES_PER_TASK = 700_000_000
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
 _RECORD = "grid.json"
 _BATCH = 512  # tasks
@@ -51,7 +51,7 @@ def grid_points(
     **options: Any,
 ) -> GridPlan:
     """Writes dtm.tif and dsm.tif. The `options` are those of `open_points`."""
-    plan = plan_gridding(source, option="The source", **options)
+    plan = plan_gridding(source, option="SRC", **options)
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
         write_grids(plan, Folder(folder), opened, Progress(quiet), overwrite=overwrite)
     return plan

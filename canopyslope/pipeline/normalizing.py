@@ -59,7 +59,7 @@ def normalize(
     and `tree_id` hold the original Z and the crown.
     """
     run, output = as_run(run), Folder(folder)
-    cloud, gridder = _open(source, run, crs, z_unit, "The source")
+    cloud, gridder = _open(source, run, crs, z_unit, "SRC")
     names, progress = _output_names(cloud, output), Progress(quiet)
     manifest = {
         "version": __version__,
