@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import islice
@@ -39,29 +40,33 @@ def check_survey(coverage: Coverage) -> None:
         raise InputError(refusal)
 
 
-def _patches(coverage: Coverage) -> Iterator[Window]:
+def _patch_layout(window: Window) -> tuple[int, int, int]:
+    """How many patches, and their rows and columns: about an eighth of the survey at most."""
+    cells = math.prod(window.shape)
+    if cells >= 8 * _FEWEST_PATCHES * _SQUARE**2:
+        return min(max(cells // (64 * _SQUARE**2), _FEWEST_PATCHES), _MOST_PATCHES), _PATCH_ROWS, _SQUARE
+    side = next((side for side in (_SQUARE, _SQUARE // 2) if cells >= 8 * side**2), _SQUARE // 4)
+    return max(cells // (8 * side**2), 1), side, side
+
+
+def _patches(coverage: Coverage, height: int, width: int) -> Iterator[Window]:
     """Patches that may hold data, in an order of which any first few are spread over the survey."""
     top, bottom, left, right = window = coverage.window
-    if np.prod(window.shape) <= _SQUARE**2:
-        yield window
-        return
     steps = np.arange(_MOST_SQUARES_TRIED)
     # Multiples of these two irrationals fill a square more evenly than chance does.
     rows = top + ((0.5 + steps * 0.7548776662) % 1 * (bottom - top)).astype(int)
     cols = left + ((0.5 + steps * 0.5698402910) % 1 * (right - left)).astype(int)
-    corners = zip((rows - rows % _PATCH_ROWS).tolist(), (cols - cols % _SQUARE).tolist(), strict=True)
+    corners = zip((rows - rows % height).tolist(), (cols - cols % width).tolist(), strict=True)
     for row, col in dict.fromkeys(corners):
-        patch = Window(
-            max(row, top), min(row + _PATCH_ROWS, bottom), max(col, left), min(col + _SQUARE, right)
-        )
+        patch = Window(row, row + height, col, col + width).clipped_to(window)
         if all(raster.has_data(patch) for raster in coverage.rasters.values()):
             yield patch
 
 
 def _sample(coverage: Coverage) -> np.ndarray:
     """Rows of the DTM and of the DSM, laid end to end with NaN between them."""
-    count = int(np.clip(np.prod(coverage.window.shape) // (64 * _SQUARE**2), _FEWEST_PATCHES, _MOST_PATCHES))
-    patches, rasters = _patches(coverage), [coverage.rasters["dtm"], coverage.rasters["dsm"]]
+    count, height, width = _patch_layout(coverage.window)
+    patches, rasters = _patches(coverage, height, width), [coverage.rasters["dtm"], coverage.rasters["dsm"]]
     sample = np.empty((2, 0))
     for _ in range(_ROUNDS):
         lazy = [[raster.read(p[:2], p[2:]) for raster in rasters] for p in islice(patches, count)]
@@ -69,7 +74,7 @@ def _sample(coverage: Coverage) -> np.ndarray:
             padded = np.pad(np.array(pair), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
             sample = np.hstack([sample, padded.reshape(2, -1)])
         # Where patches fall on nodata, more are taken.
-        if np.isfinite(sample).all(axis=0).sum() >= count * _SQUARE * _PATCH_ROWS / 2:
+        if np.isfinite(sample).all(axis=0).sum() >= count * height * width / 2:
             break
     return sample
 
