@@ -78,13 +78,13 @@ def open_survey(
         "z_unit": z_unit,
         "nodata": _nodata(nodata),
         "resolution": _resolution(resolution),
-        "bounds": _bounds(bounds),
+        "bounds": checked_bounds(bounds),
     }
     sources = {
         name: source for name, source in {"dtm": dtm, "dsm": dsm, "chm": chm}.items() if source is not None
     }
     given = {name: value for name, value in options.items() if value is not None}
-    return _plan(sources, given, _chunk_size(chunk_size), []).to_dataset()
+    return _plan(sources, given, checked_chunk_size(chunk_size), []).to_dataset()
 
 
 def coverage_of(survey: xr.Dataset) -> Coverage:
@@ -255,7 +255,7 @@ def _resolution(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _bounds(value: Any) -> list[float] | None:
+def checked_bounds(value: Any) -> list[float] | None:
     if value is None:
         return None
     parts = value.replace(",", " ").split() if isinstance(value, str) else value
@@ -267,7 +267,7 @@ def _bounds(value: Any) -> list[float] | None:
     return box
 
 
-def _chunk_size(value: Any) -> int | None:
+def checked_chunk_size(value: Any) -> int | None:
     if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= MAX_CHUNK_SIZE):
         raise InputError(f"--chunk-size cannot be {value}. Give a whole number from 1 to {MAX_CHUNK_SIZE}.")
     return None if value is None else int(value)

@@ -99,9 +99,12 @@ class Plan:
     def manifest(self) -> dict[str, Any]:
         """Two runs with the same manifest write the same files."""
         options = {"layers": self.layers, "format": self.formats, "no_trees": not self.with_trees}
+        # An input is known by its fingerprint, however its path was typed.
+        inputs = self.study.coverage.attrs["inputs"]
+        inputs = {name: {k: v for k, v in entry.items() if k != "sources"} for name, entry in inputs.items()}
         return {
             "settings": describe(self.study.settings) | options,
-            "inputs": self.study.coverage.attrs["inputs"],
+            "inputs": inputs,
             "chunk_size": self.chunk_size,
             "version": __version__,
         }

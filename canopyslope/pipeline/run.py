@@ -18,7 +18,7 @@ from canopyslope.errors import log
 from canopyslope.io.cog import store_to_cog
 from canopyslope.io.folder import Folder
 from canopyslope.io.plausibility import check_survey, diagnose
-from canopyslope.io.survey import _chunk_size as checked_chunk_size
+from canopyslope.io.survey import checked_chunk_size
 from canopyslope.io.zarr_store import MapStore
 from canopyslope.layers import LAYERS, Needs
 from canopyslope.pipeline import layout

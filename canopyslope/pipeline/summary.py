@@ -26,7 +26,7 @@ def summarize(
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "settings": plan.manifest["settings"],
-            "inputs": plan.manifest["inputs"],
+            "inputs": coverage.attrs["inputs"],
             "notices": coverage.attrs["notices"] + warnings,
             "grid": {
                 "crs": geobox.crs and geobox.crs.proj.to_string(),

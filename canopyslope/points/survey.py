@@ -22,8 +22,7 @@ from odc.geo.geobox import GeoBox
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Window
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.sources import listed
-from canopyslope.io.survey import checked_bounds
-from canopyslope.io.survey import checked_chunk_size
+from canopyslope.io.survey import checked_bounds, checked_chunk_size
 from canopyslope.points.cloud import Cloud, open_cloud
 from canopyslope.points.gridder import DSM_METHODS, DTM_METHODS, Gridder
 from canopyslope.points.las import LasFile, Slab
