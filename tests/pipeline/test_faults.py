@@ -39,7 +39,7 @@ def assert_resumes(cli, out):
         path: path.stat().st_mtime_ns for key in chunks for path in out.glob(f"maps.zarr/chm/{key}")
     }
     code, _, errors = cli(*command(out))
-    assert code == 0
+    assert code == 0, errors
     assert f": {len(markers)}/{CHUNKS}" in errors.splitlines()[0]
     assert [path.stat().st_mtime_ns for path in written_at] == list(written_at.values())
     assert_undisturbed(out)
