@@ -134,7 +134,7 @@ def _difference(old: Any, new: Any, key: str = "") -> str:
             if old.get(name) == new.get(name):
                 continue
             if name == "fingerprint":  # whose value tells a user nothing
-                return f"the content of {key} has changed ({', '.join(new.get('sources', ['its files']))})"
+                return f"{key} comes from other files, or from files that have changed"
             return _difference(old.get(name), new.get(name), f"{key}.{name}" if key else name)
     return f"{key} was {_shown(old)} and is now {_shown(new)}"
 

@@ -123,7 +123,7 @@ def test_a_changed_input_is_refused_by_name(cli, out, tmp_path):
     cs.to_cog(cs.open_survey(tmp_path / "dsm.tif").dtm + 1, tmp_path / "dsm.tif", overwrite=True)
     code, _, errors = cli(*command(out, inputs=tmp_path))
     assert code == 2
-    assert all(words in errors for words in ("dsm.tif", "--overwrite"))
+    assert all(words in errors for words in ("inputs.dsm comes from", "--overwrite"))
 
 
 def test_overwrite_removes_nothing_until_the_new_inputs_have_passed(cli, finished, tmp_path):

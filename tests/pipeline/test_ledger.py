@@ -50,7 +50,7 @@ def test_a_job_is_resumed_finished_and_replaced(where, folder, request):
     ("manifest", "words"),
     [
         (OTHER, "settings.radius was 5.0 and is now 6.0"),
-        (MANIFEST | {"dtm": {"sources": ["a.tif"], "fingerprint": "2"}}, "dtm has changed (a.tif)"),
+        (MANIFEST | {"dtm": {"sources": ["a.tif"], "fingerprint": "2"}}, "dtm comes from other files"),
         (MANIFEST | {"dtm": {"sources": ["b.tif"]}}, 'was ["a.tif"] and is now ["b.tif"]'),
         (MANIFEST | {"crs": "https://me:secret@host/crs"}, 'crs was not set and is now "https://host/crs"'),
     ],
