@@ -44,7 +44,8 @@ def assert_undisturbed(folder, apart_from=()):
     """The same files as after the undisturbed run, byte for byte, and nothing else."""
     found, expected = contents(folder), contents(survey_folder() / "undisturbed")
     assert sorted(found) == sorted(expected)
-    assert {name for name in expected if found[name] != expected[name]} <= set(apart_from)
+    differing = [name for name in expected if found[name] != expected[name] and name not in apart_from]
+    assert not differing, differing
 
 
 def disturb(fault, moment, count=1):
