@@ -19,6 +19,7 @@ from canopyslope.io.csv_text import to_csv
 from canopyslope.io.field_table import FieldTable, read_table
 from canopyslope.io.folder import plain_json
 from canopyslope.io.vectors import polygons_of
+from canopyslope.pipeline.ledger import add_products
 from canopyslope.pipeline.results import Run
 from canopyslope.report.page import refresh_report
 
@@ -135,16 +136,9 @@ def save(
 ) -> dict[str, Any]:
     """Write a result into the run's folder, and give its summary as it was written."""
     content = to_csv(table)
-    ours = to_csv(table.iloc[:0, :5]).rstrip()
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
     with run.folder.expecting_to_write():
-        # "plots.csv" is also what users call their own list of plots.
-        if run.folder.exists(table_name) and not run.folder.read(table_name).removeprefix(
-            codecs.BOM_UTF8
-        ).startswith(ours):
-            raise InputError(
-                f"{run.folder / table_name} is not a result of canopyslope, and would be replaced. Move it."
-            )
+        add_products(run.folder, [summary_name, table_name])
         # Without the mark, Excel garbles accents.
         run.folder.write(table_name, content if content.isascii() else codecs.BOM_UTF8 + content)
         run.folder.write_json(summary_name, summary)

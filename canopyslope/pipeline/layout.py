@@ -13,9 +13,7 @@ CLOSE_UP = "extras/close_up.npz"
 TREE_SAMPLE = "extras/tree_sample.parquet"
 DUPLICATE_TOPS = "extras/duplicate_tops.parquet"
 
-#: What `validate` and `plots` add later. It is about this run's trees, and goes when they are overwritten.
-FIELD_CHECKS = ("validation.json", "validation_matches.csv", "plots.json", "plots.csv")
-OF_TREES = (TREES, BIOMASS, CLOSE_UP, TREE_SAMPLE, DUPLICATE_TOPS, *FIELD_CHECKS)
+OF_TREES = (TREES, BIOMASS, CLOSE_UP, TREE_SAMPLE, DUPLICATE_TOPS)
 
 
 def cog(layer: str) -> str:

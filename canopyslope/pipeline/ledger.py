@@ -18,7 +18,8 @@ from typing import Any
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.folder import PROBE, Folder, plain_json
 
-_SIGNATURE = {"written_by": "canopyslope"}
+RUN_RECORD = "run.json"
+_SIGNATURE: dict[str, Any] = {"written_by": "canopyslope"}
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def claim(
     products: Collection[str],
     *,
     overwrite: bool,
-    manifest_name: str = "run.json",
+    manifest_name: str = RUN_RECORD,
     last: str = "summary.json",
 ) -> Iterator[Ledger]:
     """Takes the folder for a job: a new one, or the same one again.
@@ -89,6 +90,15 @@ def claim(
             if not resuming or list(products) != owned:
                 folder.write_json(manifest_name, _SIGNATURE | {"manifest": manifest, "products": products})
         yield Ledger(folder, products, manifest_name, finished=folder.exists(last))
+
+
+def add_products(folder: Folder, names: Collection[str]) -> None:
+    """Records files that are about to be added to a finished run, so that they go when it is overwritten."""
+    record = _read_record(folder, RUN_RECORD) or _SIGNATURE | {"manifest": None, "products": []}
+    if new := [name for name in names if name not in record["products"]]:
+        for name in filter(folder.exists, new):
+            raise _taken(folder, name)
+        folder.write_json(RUN_RECORD, record | {"products": record["products"] + new})
 
 
 def _work_name(manifest_name: str) -> str:

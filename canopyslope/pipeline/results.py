@@ -16,6 +16,7 @@ from canopyslope.io.folder import Folder
 from canopyslope.io.tables import read_points
 from canopyslope.io.zarr_store import open_maps
 from canopyslope.pipeline import layout
+from canopyslope.pipeline.ledger import RUN_RECORD
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -27,7 +28,7 @@ def open_run(path: str | os.PathLike[str]) -> Run:
     """The results in a run's folder. Nothing large is read until it is used."""
     folder = Folder(path)
     if not folder.exists(layout.SUMMARY):
-        if folder.exists("run.json"):
+        if folder.exists(RUN_RECORD):
             raise InputError(
                 f"The run in {folder} is unfinished. Give the same command again, and it resumes."
             )

@@ -222,10 +222,13 @@ def test_unusable_plots_get_their_cause(run, centres, field):
             cs.plots(run, *arguments, **options)
 
 
-def test_the_users_own_plots_csv_is_never_replaced(run, centres):
-    content = centres.to_csv(index=False).encode()
-    run.folder.write("plots.csv", content)
-    with pytest.raises(InputError, match="would be replaced"):
-        cs.plots(run, f"{run.path}/plots.csv", radius=5)
-    assert run.folder.read("plots.csv") == content
-    run.folder.remove("plots.csv")
+def test_overwriting_takes_our_field_checks_and_leaves_the_users_plots_csv(forest, field, centres, tmp_path):
+    survey, own = cs.open_survey(forest.dtm, forest.dsm), tmp_path / "plots.csv"
+    own.write_text(content := centres.to_csv(index=False))
+    run = cs.run(survey, tmp_path, quiet=True)
+    with pytest.raises(InputError, match="in the way"):
+        cs.plots(run, own, radius=5)
+    cs.validate(run, field)
+    cs.run(survey, tmp_path, window_radius=3, overwrite=True, quiet=True)
+    assert own.read_text() == content
+    assert list(tmp_path.glob("validation*")) == []
