@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from canopyslope.errors import InputError
 from canopyslope.pipeline.results import Run, as_run
-from canopyslope.report import axes, charts
+from canopyslope.report import axes, charts, extras
 from canopyslope.report.drawing import Drawing
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
@@ -62,43 +62,43 @@ def bias_map(run: _Run, ax: Axes | None = None) -> Axes:
 def close_up(run: _Run, ax: Axes | None = None) -> Axes:
     """The crowns around a clear example of the effect, with arrows from their apexes to their CHM tops."""
     example = Example.of(as_run(run))
-    return _draw(example and example.close_up(), ax, run, _NO_EXAMPLE)
+    return _draw(example.close_up() if example else None, ax, run, _NO_EXAMPLE)
 
 
 def cross_section(run: _Run, ax: Axes | None = None) -> Axes:
     """That example's crown from the side, before and after subtracting the ground."""
     example = Example.of(as_run(run))
-    return _draw(example and example.cross_section(), ax, run, _NO_EXAMPLE)
+    return _draw(example.cross_section() if example else None, ax, run, _NO_EXAMPLE)
 
 
 def dh_against_slope(run: _Run, ax: Axes | None = None) -> Axes:
     """A sample of the measured DH, with the curves of the sphere and the cone."""
     sample = charts.Displacements.of(as_run(run))
-    return _draw(sample and sample.dh(), ax, run, _NO_TREES)
+    return _draw(sample.dh() if sample else None, ax, run, _NO_TREES)
 
 
 def dv_against_slope(run: _Run, ax: Axes | None = None) -> Axes:
     """A sample of the measured DV, with the curves of the sphere and the cone."""
     sample = charts.Displacements.of(as_run(run))
-    return _draw(sample and sample.dv(), ax, run, _NO_TREES)
+    return _draw(sample.dv() if sample else None, ax, run, _NO_TREES)
 
 
 def expected_against_measured(run: _Run, ax: Axes | None = None) -> Axes:
     """The DV of each crown's fitted profile against the measured one."""
     sample = charts.Displacements.of(as_run(run))
-    return _draw(sample and sample.expected(), ax, run, _NO_TREES)
+    return _draw(sample.expected() if sample else None, ax, run, _NO_TREES)
 
 
 def field_heights(run: _Run, ax: Axes | None = None) -> Axes:
     """The heights of apexes and of CHM tops against those of field trees."""
     lack = "no tops matched to field heights. Call `validate` with field trees that have heights"
-    return _draw(charts.field_heights(charts.field_checks(as_run(run), "validation.json")), ax, run, lack)
+    return _draw(charts.field_heights(extras.field_check(as_run(run), "validation.json")), ax, run, lack)
 
 
 def plot_heights(run: _Run, ax: Axes | None = None) -> Axes:
     """Lorey's height of the plots against its prediction, before and after the correction."""
     lack = "no regression of Lorey's height. Call `plots` with ten or more plots and their field trees"
-    return _draw(charts.plot_heights(charts.field_checks(as_run(run), "plots.json")), ax, run, lack)
+    return _draw(charts.plot_heights(extras.field_check(as_run(run), "plots.json")), ax, run, lack)
 
 
 def _draw(drawing: Drawing | None, ax: Axes | None, run: _Run, lack: str) -> Axes:

@@ -11,6 +11,5 @@ def report(out: options.RunFolder) -> None:
     from canopyslope.report.page import write_report
 
     finished = open_run(out)
-    with finished.folder.expecting_to_write():
-        write_report(finished)
+    write_report(finished)
     show(f"Report: {finished.folder / REPORT}")

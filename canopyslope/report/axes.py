@@ -21,14 +21,16 @@ _POINTS = 0.75  # to a pixel
 def draw(drawing: Drawing, ax: Axes) -> None:
     for order, mark in enumerate(drawing.marks):
         _add(mark, ax, drawing.y[0], zorder=2 + order / 100)
-    legend = {"loc": "upper left", "fontsize": "small", "framealpha": 0.85, "edgecolor": "none"}
+    legend = {"loc": "upper left", "fontsize": "small", "framealpha": 0.95, "edgecolor": "none"}
     if drawing.picture:
         rgb, x, y = drawing.picture
         ax.imshow(rgb, extent=(*x, *y), origin="upper", interpolation="bilinear")
         ax.set(xticks=[], yticks=[])
         share, length = drawing.scale_bar
-        bar = AnchoredSizeBar(ax.transAxes, share, length, "lower left", pad=0.4, sep=4, size_vertical=0.004)
-        bar.patch.set(alpha=0.85, edgecolor="none")
+        bar = AnchoredSizeBar(
+            ax.transAxes, share, length, "lower left", pad=0.4, borderpad=0.4, sep=4, size_vertical=0.004
+        )
+        bar.patch.set(alpha=0.95, edgecolor="none")
         ax.add_artist(bar)
         legend["loc"] = "lower right"
     else:

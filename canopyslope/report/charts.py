@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopyslope import models
-from canopyslope.io.tables import read_points
-from canopyslope.pipeline import layout
+from canopyslope.report import extras
 from canopyslope.report.colours import CHM, GREY, INK, MODEL, TRUE
 from canopyslope.report.drawing import Dots, Drawing, Line, Mark, round_top, round_up
 
@@ -30,7 +29,7 @@ class Displacements:
 
     def __init__(self, run: Run) -> None:
         columns = ["mean_slope", "dh", "dv", "dv_expected"]
-        self._trees = read_points(run.folder, layout.TREE_SAMPLE, columns=columns).astype(float)
+        self._trees = extras.tree_sample(run, columns).astype(float)
         self._settings, self._measured = run.summary["settings"], run.summary["statistics"]["measured"]
 
     def dh(self) -> Drawing:
@@ -87,11 +86,6 @@ class Displacements:
         if beyond:
             shown += f" {beyond:,} {'dot lies' if beyond == 1 else 'dots lie'} beyond the axes."
         return _cloud(trees[x], trees[y], TRUE, "Tree"), shown.strip()
-
-
-def field_checks(run: Run, name: str) -> dict[str, Any] | None:
-    """What `validate` or `plots` left in the run's folder."""
-    return run.folder.read_json(name) if run.folder.exists(name) else None
 
 
 def field_heights(validation: dict[str, Any] | None) -> Drawing | None:

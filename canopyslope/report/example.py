@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope.coverage import Window, metres_per_unit
-from canopyslope.io.tables import read_arrays
 from canopyslope.pipeline import layout
-from canopyslope.report import colours
+from canopyslope.report import colours, extras
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
 from canopyslope.report.maps import framed
@@ -29,7 +28,7 @@ class Example:
     @classmethod
     def of(cls, run: Run) -> Example | None:
         """None if no top has moved."""
-        arrays = read_arrays(run.folder, layout.CLOSE_UP) if run._has_trees else None
+        arrays = extras.arrays(run, layout.CLOSE_UP) if run._has_trees else None
         return cls(run, arrays) if arrays else None
 
     def __init__(self, run: Run, arrays: dict[str, np.ndarray]) -> None:
@@ -114,8 +113,8 @@ class Example:
             Line(along, crown - under, CHM, "The same crown in the CHM", 2.6),
             Dots(ends[:1], levels[:1], TRUE),
             Dots(ends[1:], levels[1:], CHM),
-            Note(-gap, height / 5, f"{height:.1f} m", 1),
-            Note(dh + gap, height / 5, f"{height_chm:.1f} m", 0),
+            Note(-gap, height / 3, f"{height:.1f} m", 1),
+            Note(dh + gap, height / 3, f"{height_chm:.1f} m", 0),
             Note(dh / 2, tier + 2 * gap, f"DH {dh:.1f} m"),
             Note(right + 1.5 * gap, levels.mean(), f"DV {amount(tree['dv'])} m", 0),
         ]

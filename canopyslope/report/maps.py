@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope.coverage import metres_per_unit
-from canopyslope.io.tables import read_arrays
 from canopyslope.pipeline import layout
-from canopyslope.report import colours
+from canopyslope.report import colours, extras
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
 
 if TYPE_CHECKING:
     from canopyslope.pipeline.results import Run
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
-_FINEST = 250  # the eye takes in no more patches than this across a map
+_FINEST = 120  # the eye takes in no more patches than this across a map
+_SPARSEST = 0.005  # of a map; a survey that covers less does not show on it
+_FLAT = 3.0  # degrees; below this a crown of 3.5 m radius gains less than 5 mm
 _ASPECTS = (0.8, 5.0)  # a survey narrower or wider than this gets a margin
 
 
@@ -25,7 +26,7 @@ class Maps:
     """Each map is None if the run has nothing to show on it."""
 
     def __init__(self, run: Run) -> None:
-        self._run, layers = run, read_arrays(run.folder, layout.OVERVIEW)
+        self._run, layers = run, extras.arrays(run, layout.OVERVIEW)
         self._stride = int(layers.pop("stride"))
         size = run.summary["grid"]["cell_size"]
         self._spacing = size["y"] * self._stride, size["x"] * self._stride
@@ -44,6 +45,14 @@ class Maps:
             sampled = {"mean": float(known.mean(dtype=float)) if known.size else None}
             means[name] = self._run.summary["layers"].get(name, sampled)["mean"]
         return means
+
+    def telling(self) -> list[Drawing]:
+        """The maps that are worth a look. All are blank for a few specks, and some on flat ground."""
+        if not self._layers or np.mean(~np.isnan(self._layers["dtm"])) < _SPARSEST:
+            return []
+        steep = (self._layers["mean_slope"] >= _FLAT).any()
+        makers = (self.slope, self.error, self.biomass, self.bias) if steep else (self.slope, self.biomass)
+        return [drawing for make in makers if (drawing := make())]
 
     def slope(self) -> Drawing | None:
         if not self._layers:
@@ -84,7 +93,7 @@ class Maps:
 
     @property
     def _has_trees(self) -> bool:
-        return "trees" in self._layers and self._layers["trees"].any()
+        return "trees" in self._layers and bool(self._layers["trees"].any())
 
     @cached_property
     def _width(self) -> int:

@@ -10,7 +10,7 @@ import jinja2
 from canopyslope.errors import log, redact
 from canopyslope.layers import LAYERS
 from canopyslope.pipeline import layout
-from canopyslope.report import charts, svg, wording
+from canopyslope.report import charts, extras, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
 
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 def write_report(run: Run) -> None:
     page = _templates().get_template("page.html").render(_content(run))
-    run.folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
+    with run.folder.expecting_to_write():
+        run.folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
 
 
 def refresh_report(run: Run) -> None:
@@ -29,21 +30,22 @@ def refresh_report(run: Run) -> None:
         write_report(run)
     except Exception as error:
         log.warning(
-            f"The results are complete, but {layout.REPORT} could not be written: {redact(error)}. "
+            f"The results are complete, but {layout.REPORT} could not be written: {redact(error).rstrip('.')}. "
             f"`canopyslope report --debug {run.folder}` tries again."
         )
 
 
 def _content(run: Run) -> dict[str, Any]:
     maps, example, sample = Maps(run), Example.of(run), charts.Displacements.of(run)
-    validation, plots = (charts.field_checks(run, name) for name in ("validation.json", "plots.json"))
+    validation, plots = (extras.field_check(run, name) for name in ("validation.json", "plots.json"))
     return run.summary | {
         "survey": wording.survey_name(run.summary),
         "crs": wording.crs_name(run.crs),
         "answer": wording.answer(run.summary, maps.means),
+        "notices": wording.notices(run.summary),
         "figures": wording.key_figures(run.summary, maps.means),
         "command": wording.command(run.summary),
-        "maps": [drawing for drawing in (maps.slope(), maps.error(), maps.biomass(), maps.bias()) if drawing],
+        "maps": maps.telling(),
         "example": example,
         "sample": sample,
         "validation": validation,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup, escape
 
-from canopyslope.layers import LAYERS
+from canopyslope.layers import Needs, choose_layers
 from canopyslope.settings import Settings
 
 if TYPE_CHECKING:
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 Summary = dict[str, Any]
 Means = dict[str, float | None]
-_NEGLIGIBLE = 0.005  # m; what would be written as 0.00
+_NEGLIGIBLE = 0.005  # what would be written as 0.00
+_COARSE = 2.0  # m; larger cells leave few to a crown
 _NO_FILE = re.compile(r"\(array\)|the \w*(DataFrame|Series)|and \d+ more")
 
 
@@ -77,9 +78,7 @@ def crs_name(crs: CRS | None) -> str:
 def answer(summary: Summary, means: Means) -> tuple[str, str]:
     """The finding, and what follows from it."""
     if "trees" not in summary["counts"]:
-        cause = "This run did not look for trees"
-        if not {"dsm", "chm", "points"} & summary["inputs"].keys():
-            cause = "This run had only the ground"
+        cause = "This run did not look for trees" if _has_surface(summary) else "This run had only the ground"
         return _from_the_model(summary, means), f"{cause}, so no error was measured and no biomass estimated."
     measured, biomass = summary["statistics"]["measured"], summary["biomass"]
     if not measured["trees"]:
@@ -102,14 +101,19 @@ def answer(summary: Summary, means: Means) -> tuple[str, str]:
     if count > 1:
         error += " on average" + (f", and up to {amount(dv['max'])} m" if dv["mean"] >= 0 else "")
     tonnes, total, percent = (biomass[name] for name in ("bias_mg", "agb_mg", "bias_percent"))
-    mass = f"That adds {amount(tonnes)} tonnes of biomass that is not there"
+    weight = amount(abs(tonnes)) if abs(tonnes) >= _NEGLIGIBLE else "less than 0.01"
+    mass = f"That adds {weight} tonnes of biomass that is not there"
     if tonnes < 0:
-        mass = f"That hides {amount(-tonnes)} tonnes of biomass"
+        mass = f"That hides {weight} tonnes of biomass"
     if percent is not None:
         mass += (
             f", {number(abs(percent), '.1f')} % {'of' if tonnes < 0 else 'on top of'} {amount(total)} tonnes"
         )
     return f"The canopy height model makes {trees} {error}.", f"{mass}."
+
+
+def _has_surface(summary: Summary) -> bool:
+    return not summary["inputs"].keys().isdisjoint({"dsm", "chm", "points"})
 
 
 def _from_the_model(summary: Summary, means: Means) -> str:
@@ -120,9 +124,18 @@ def _from_the_model(summary: Summary, means: Means) -> str:
         return f"The mean slope is {number(slope, '.0f')}°, too little for a canopy height model to inflate trees."
     size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
     return (
-        f"On this ground, with a mean slope of {number(slope, '.0f')}°, a canopy height model would make a round "
-        f"crown {size} {number(dv)} m too tall on average."
+        f"On a mean slope of {number(slope, '.0f')}°, a canopy height model would make trees here {number(dv)} m too "
+        f"tall on average, if their crowns are spheres {size}."
     )
+
+
+def notices(summary: Summary) -> list[str]:
+    cell = max(summary["grid"]["cell_size"].values())
+    coarse = (
+        f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
+        "and biomass of the trees are unreliable."
+    )
+    return summary["notices"] + [coarse] * ("trees" in summary["counts"] and round(cell, 2) > _COARSE)
 
 
 def key_figures(summary: Summary, means: Means) -> list[tuple[str, str, str]]:
@@ -156,10 +169,13 @@ def command(summary: Summary) -> str | None:
         for name, value in settings.items()
         if name not in inputs and value != getattr(defaults, name, value)
     ]
-    if settings["layers"] != [name for name, layer in LAYERS.items() if layer.default]:
+    available = (
+        Needs.DTM if not _has_surface(summary) else Needs.DSM if settings["no_trees"] else Needs.CROWNS
+    )
+    if settings["layers"] != choose_layers("default", available):
         given += [("layers", settings["layers"])]
     given += [("format", name) for name in settings["format"] if settings["format"] != ["zarr"]]
     words = [f"--{name.replace('_', '-')} {shlex.quote(setting(value))}" for name, value in given]
-    if settings["no_trees"] and inputs.keys() & {"dsm", "chm", "points"}:
+    if available == Needs.DSM:
         words += ["--no-trees"]
     return " \\\n    ".join(["canopyslope run", *words, "-o OUT"])

@@ -69,12 +69,12 @@ def test_the_answer_is_that_of_the_geometry(tmp_path):
 
 
 def test_the_sections_come_in_order(checked_run, steep_run):
-    usual = ["Where the error is", "Close up", "What was measured"]
+    usual = ["Across the survey", "Close up", "What was measured"]
     assert sections(steep_run) == [*usual, "The run"]
     checks = ["Against field trees", "Plots, before and after the correction"]
     assert sections(checked_run) == [*usual, *checks, "The run"]
     text = words(checked_run)
-    assert text.index("too tall") < text.index("is odd") < text.index("Where the error is")
+    assert text.index("too tall") < text.index("is odd") < text.index("Across the survey")
 
 
 def test_users_text_stays_text(checked_run, hostile):
@@ -108,6 +108,23 @@ def test_the_command_refuses_a_folder_without_a_run(cli, tmp_path):
     code, _, error = cli("report", tmp_path)
     assert code == 2
     assert "holds no run" in error
+
+
+def test_the_command_names_a_missing_or_damaged_file_and_keeps_the_page(cli, tmp_path):
+    run = run_on(tmp_path, one_tree(30)[0])
+    before = source(run)
+    Path(run.path, "plots.json").write_text("{")
+    assert re.search(r"plots.json is damaged", cli("report", run.path)[2])
+    Path(run.path, "extras", "overview.npz").unlink()
+    code, _, error = cli("report", run.path)
+    assert (code, source(run)) == (2, before)
+    assert "overview.npz is missing" in error
+
+
+def test_cells_as_wide_as_crowns_bring_a_warning(tmp_path, steep_run):
+    run = run_on(tmp_path, *(grid(cells, 5) for cells in one_tree(30)))
+    assert "Cells of 5 m hide the shape of most crowns" in words(run)
+    assert "hide the shape" not in words(steep_run)
 
 
 def test_the_command_on_the_page_repeats_the_run(cli, tmp_path):
@@ -152,16 +169,17 @@ def test_a_fault_in_the_page_does_not_lose_the_run(tmp_path, monkeypatch, caplog
 def test_without_trees_the_page_gives_the_model(tmp_path, with_dsm, options, cause):
     run = run_on(tmp_path, *one_tree(60)[: 1 + with_dsm], **options)
     assert "mean slope of 60°" in words(run)
-    assert "crown of 3.5 m radius 3.50 m too tall" in words(run)  # sec 60° = 2
+    assert "3.50 m too tall on average, if their crowns are spheres of 3.5 m" in words(run)  # sec 60° = 2
     assert cause in words(run)
-    assert sections(run) == ["Where the error is", "The run"]
+    assert sections(run) == ["Across the survey", "The run"]
 
 
 def test_flat_ground_needs_no_correction(tmp_path):
     run = run_on(tmp_path, *one_tree(0))
     assert "Slope adds nothing" in words(run)
     assert "Close up" not in sections(run)
-    assert "How far the top moves" not in words(run)
+    for title in "Expected height error", "Biomass bias", "How far the top moves":
+        assert title not in words(run)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 41), (41, 1), (2, 2), (3, 900)])
@@ -188,9 +206,11 @@ def test_a_crop_may_cut_the_example_tree(tmp_path):
     assert "It is 20.0 m tall" in words(run)
 
 
-def test_a_survey_that_the_overview_misses_has_no_maps(tmp_path):
-    ground = np.full((12, 16_000), np.nan)
-    ground[2:10, 2:10] = one_tree(30, (8, 8))[0]
+@pytest.mark.parametrize("first", [0, 2], ids=["two specks", "missed by the overview"])
+def test_a_grid_that_is_nearly_empty_has_no_maps(tmp_path, first):
+    ground = np.full((12, 32_000), np.nan)
+    for left in first, 31_960:
+        ground[first : first + 8, left : left + 8] = one_tree(30, (8, 8))[0]
     run = run_on(tmp_path, ground)
     assert sections(run) == ["The run"]
     assert "mean slope of 30°" in words(run)

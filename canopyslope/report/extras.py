@@ -1,0 +1,41 @@
+"""The small files that a run, and the field checks after it, leave for the report."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from canopyslope.errors import InputError
+from canopyslope.io.tables import read_arrays, read_points
+from canopyslope.pipeline import layout
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from canopyslope.pipeline.results import Run
+
+
+def arrays(run: Run, name: str) -> dict[str, np.ndarray]:
+    return read_arrays(run.folder, _present(run, name))
+
+
+def tree_sample(run: Run, columns: list[str]) -> pd.DataFrame:
+    return read_points(run.folder, _present(run, layout.TREE_SAMPLE), columns=columns)
+
+
+def field_check(run: Run, name: str) -> dict[str, Any] | None:
+    """What `validate` or `plots` wrote, if it was called."""
+    try:
+        return run.folder.read_json(name) if run.folder.exists(name) else None
+    except ValueError as error:
+        raise InputError(f"{run.folder / name} is damaged. Remove it, or write it again.") from error
+
+
+def _present(run: Run, name: str) -> str:
+    if not run.folder.exists(name):
+        raise InputError(
+            f"{run.folder / name} is missing, and the report is drawn from it. "
+            "Copy the run's whole folder, or run it again with --overwrite."
+        )
+    return name
