@@ -1,6 +1,6 @@
 """`python -m canopyslope` is the `canopyslope` command."""
 
-from canopyslope.cli.app import main
+from canopyslope.cli.app import script
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    script()

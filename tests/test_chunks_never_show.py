@@ -137,7 +137,7 @@ def test_a_run_is_the_same_in_any_chunks_and_batches(kind, tmp_path, monkeypatch
     }[kind] | {"layers": "all", "biomass_cell": 17.3, "quiet": True}
 
     whole = cs.run(cs.open_survey(forest.dtm, dsm), tmp_path / "whole", **options)
-    monkeypatch.setattr(plan, "BATCH_CELLS", 128)
+    monkeypatch.setattr(plan, "BATCH_SHAPE", (128, 128))
     chunked = cs.run(cs.open_survey(forest.dtm, dsm, chunk_size=64), tmp_path / "chunked", **options)
 
     assert whole.summary["counts"]["spikes"] == 1

@@ -41,7 +41,7 @@ class Crowns(NamedTuple):
 
     def paint(self, values: np.ndarray, elsewhere: float, part: tuple[slice, slice]) -> np.ndarray:
         """Each crown's value over its cells."""
-        return np.append(values, values.dtype.type(elsewhere))[self.numbers[part]]
+        return np.append(values, values.dtype.type(elsewhere)).take(self.numbers[part])
 
     def mean(self, layer: np.ndarray) -> np.ndarray:
         """The mean of the layer's valid cells in each crown."""

@@ -60,7 +60,7 @@ def pair_tops(
     peaks = _peaks_reached(dsm, chm, chm_tops, is_dsm_top, detector)
     heights = np.where(peaks == NOWHERE, np.nan, chm.take(peaks))
     paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
-    if detector.rule.merges_bumps:
+    if detector.rule.merges_bumps or detector.morphological:
         # So narrow a window finds the small trees beside a tall one, and their climb ends on its apex.
         paired &= too_tall
     climbed = ~paired & too_tall & (heights >= detector.min_height)
@@ -73,7 +73,7 @@ def pair_tops(
     kept = claims[closest]
     unreached = np.setdiff1d(dsm_tops, apexes, assume_unique=True)
     # A window too narrow for the eight neighbours lets a top that climbs nowhere be a DSM top itself.
-    lost = ~np.isin(peaks, apexes) & ~np.isin(chm_tops, unreached)
+    lost = ~np.isin(peaks, apexes, kind="table") & ~np.isin(chm_tops, unreached, kind="table")
     spare = ~lost
     spare[kept] = False
 

@@ -12,7 +12,7 @@ def slope(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
     """Horn's 3 × 3 differences; missing where any of the nine cells is."""
     import xrspatial
 
-    degrees = xrspatial.slope(xr.DataArray(dtm, dims=("y", "x"), attrs={"res": spacing[::-1]})).values
+    degrees = xrspatial.slope(_labelled(dtm, spacing)).values
     degrees[np.isnan(dtm)] = np.nan  # Horn's differences skip the centre
     return degrees
 
@@ -22,7 +22,7 @@ def aspect(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
     import xrspatial
 
     # Not every xarray-spatial heeds the cell size here, so it is given squares and the answer is stretched.
-    degrees = xrspatial.aspect(xr.DataArray(dtm, dims=("y", "x"), attrs={"res": (1.0, 1.0)})).values
+    degrees = xrspatial.aspect(_labelled(dtm, (1.0, 1.0))).values
     degrees[np.isnan(dtm) | (degrees < 0)] = np.nan
     if spacing[0] != spacing[1]:
         radians = np.radians(degrees)
@@ -38,3 +38,10 @@ def mean_slope(slopes: np.ndarray, dtm: np.ndarray, radius: float, spacing: Spac
     mean = focal_mean_angle(slopes, half_widths)
     mean[np.isnan(dtm)] = np.nan
     return mean
+
+
+def _labelled(dtm: np.ndarray, spacing: Spacing) -> xr.DataArray:
+    # Without units, xarray-spatial guesses them, and takes the coordinates of a small chunk for degrees.
+    axes = zip("yx", dtm.shape, spacing, strict=True)
+    coords = [(name, step * np.arange(size), {"units": "m"}) for name, size, step in axes]
+    return xr.DataArray(dtm, coords, attrs={"res": spacing[::-1], "units": "m"})

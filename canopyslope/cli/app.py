@@ -1,9 +1,11 @@
 """The `canopyslope` command, and how its failures become messages and exit codes."""
 
+import gc
 import io
 import logging
 import sys
 from contextlib import suppress
+from typing import NoReturn
 
 import typer
 
@@ -89,3 +91,12 @@ def main(arguments: list[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
     return 0
+
+
+def script() -> NoReturn:
+    """`main` as a whole process."""
+    # Python would spend over a second seeking garbage among the libraries, as they load and as it exits.
+    gc.set_threshold(100_000, 50, 100)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

@@ -53,9 +53,9 @@ def _show_trees(summary: dict[str, Any]) -> None:
     classes = zip(measured["slope_classes"], biomass["slope_classes"], strict=True)
     show_table(
         "Measured error of the CHM tops",
-        ["Slope", "Trees", "DH m", "Unmoved", "DV m", "Most", "Biomass %"],
+        ["Slope", "Trees", "DH m", "Unmoved", "DV m", "Max", "AGB %"],
         [row(f"{trees['slope']}°", trees, mass) for trees, mass in classes if trees["trees"]]
-        + [row("all", measured, biomass), row("paired only", statistics["paired"], None)],
+        + [row("all", measured, biomass), row("paired", statistics["paired"], None)],
     )
     show_table(
         "Predicted minus measured DV",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -57,8 +58,21 @@ def point_writer(
         return pa.table(columns | {"geometry": wkb}, metadata={"geo": geo})
 
     options = {"use_dictionary": list(labels), "write_statistics": ["tree_id", "x", "y"]}
-    with folder.publish(name) as path, pq.ParquetWriter(path, table(empty).schema, **options) as writer:
-        yield lambda rows: writer.write_table(table(rows))
+    with (
+        folder.publish(name) as path,
+        pq.ParquetWriter(path, table(empty).schema, **options) as writer,
+        ThreadPoolExecutor(1) as scribe,
+    ):
+        writing = scribe.submit(lambda: None)
+
+        def append(rows: Columns) -> None:
+            """The caller makes its next group while this one is encoded."""
+            nonlocal writing
+            writing.result()
+            writing = scribe.submit(writer.write_table, table(rows))
+
+        yield append
+        writing.result()
 
 
 def read_points(

@@ -11,6 +11,7 @@ UPPER_CROWN = 0.4  # of the tree's height; lower cells are too far down to becom
 # A height model's top is a maximum, so the profile follows the high foliage: cells below it count a fifth.
 BELOW_WEIGHT = 0.2
 ROUGHNESS = 0.1  # m; smaller residuals all weigh the same
+UPHILL = 0.3  # cells that face uphill more than this would weigh under a hundredth, and are left out
 ROUNDS = 8
 
 
@@ -45,9 +46,11 @@ def fit_profiles(
                 distance[count] = np.sqrt(south[i] ** 2 + east[i] ** 2)
                 downhill = (south[i] * to_south + east[i] * to_east) / tan if tan > 0 else distance[count]
                 # The top moves downhill, and not far: that side and the near cells count most.
-                weight[count] = (((1 + downhill / distance[count]) / 2) ** 4 + 1e-6) / distance[count] ** 2
-                count, reach = count + 1, max(reach, downhill)
-        a, k = _upper_profile(distance, drop, weight, count)
+                facing = (1 + downhill / distance[count]) / 2
+                weight[count] = facing**4 / distance[count] ** 2
+                count, reach = count + (facing > UPHILL), max(reach, downhill)
+        # The falls are done with, so their row takes the weights of each round.
+        a, k = _upper_profile(distance, drop, weight, fall, count)
         fitted[0, number], fitted[1, number], fitted[2, number], fitted[3, number] = tan, a, k, reach
     return fitted
 
@@ -69,17 +72,18 @@ def _ground_plane(
 
 @kernel
 def _upper_profile(
-    distance: np.ndarray, drop: np.ndarray, weight: np.ndarray, count: int
+    distance: np.ndarray, drop: np.ndarray, weight: np.ndarray, reweighted: np.ndarray, count: int
 ) -> tuple[float, float]:
     """Quantile regression by reweighted least squares, with a ≥ 0 and k ≥ 0."""
     a = k = 0.0
     for round_ in range(ROUNDS + 1 if count else 0):
+        for i in range(count):
+            residual = drop[i] - (a + k * distance[i]) * distance[i]
+            factor = (BELOW_WEIGHT if residual > 0 else 1.0) / max(abs(residual), ROUGHNESS)
+            reweighted[i] = weight[i] * (factor if round_ else 1.0)
         d2 = d3 = d4 = d1_drop = d2_drop = 0.0
         for i in range(count):
-            d, w = distance[i], weight[i]
-            if round_:
-                residual = drop[i] - (a + k * d) * d
-                w *= (BELOW_WEIGHT if residual > 0 else 1.0) / max(abs(residual), ROUGHNESS)
+            d, w = distance[i], reweighted[i]
             wd, wd2 = w * d, w * d * d
             d2, d3, d4 = d2 + wd2, d3 + wd2 * d, d4 + wd2 * d * d
             d1_drop, d2_drop = d1_drop + wd * drop[i], d2_drop + wd2 * drop[i]

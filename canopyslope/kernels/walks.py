@@ -30,10 +30,10 @@ def climb(
 @kernel
 def _climb(surface: np.ndarray, cell: int, origin: int, reach: float, spacing: Spacing) -> int:
     rows, cols = surface.shape
+    (row, col), (origin_row, origin_col) = divmod(cell, cols), divmod(origin, cols)
     while True:
-        row, col = divmod(cell, cols)
         inside = 0 < row < rows - 1 and 0 < col < cols - 1
-        if not (inside and within(row - origin // cols, col - origin % cols, reach, spacing)):
+        if not (inside and within(row - origin_row, col - origin_col, reach, spacing)):
             return NOWHERE
         z, best, steepest = surface[row, col], cell, -1.0
         for dr, dc in NEIGHBOURS:
@@ -45,6 +45,7 @@ def _climb(surface: np.ndarray, cell: int, origin: int, reach: float, spacing: S
         if best == cell:
             return cell
         cell = best
+        row, col = divmod(cell, cols)
 
 
 @kernel
@@ -64,37 +65,45 @@ def higher_ground(
     is then the patch that morphological reconstruction from those seeds leaves.
     """
     rows, cols = surface.shape
-    z = surface.ravel()
+    z, seed = surface.ravel(), seeds.ravel()
+    bits = z.view(np.int32)
     found = np.full(len(peaks), NOWHERE)
     seen_from = np.full(rows * cols, NOWHERE, np.int32)
-    shore = [(np.float32(0), 0)]  # a heap, with the highest cell first
+    shore = [0]  # a heap of ranks
     for index, peak in enumerate(peaks):
-        peak_row, peak_col = divmod(peak, cols)
-        level, floor = np.float64(z[peak]), z[peak] - depths[index]
+        peak_row, peak_col = divmod(np.uint32(peak), np.uint32(cols))
+        level, floor, ceiling = np.float64(z[peak]), z[peak] - depths[index], z[peak] + wall
+        seen_from[peak], cell = index, peak
         shore.clear()
-        shore.append((-z[peak], peak))
-        seen_from[peak] = index
-        while shore:
-            cell = heapq.heappop(shore)[1]
-            row, col = divmod(cell, cols)
-            if found[index] != NOWHERE and z[cell] < level:
-                break
+        while found[index] == NOWHERE or z[cell] >= level:
             level = min(level, z[cell])
-            if seeds.size:
-                floor = max(floor, min(level, seeds[row, col]))
+            if len(seed):
+                floor = max(floor, min(level, seed[cell]))
             if level <= floor:
                 found[index] = NOWHERE if floor < z[peak] else cell  # a peak under water has no island
                 break
             if found[index] == NOWHERE and is_higher(z[cell], cell, z[peak], peak):
                 found[index] = cell
-                if not seeds.size:  # else the higher ground may yet hold a seed that floods the saddle
+                if not len(seed):  # else the higher ground may yet hold a seed that floods the saddle
                     break
-            if not (0 < row < rows - 1 and 0 < col < cols - 1):
-                continue
+            row, col = divmod(np.uint32(cell), np.uint32(cols))
+            down, right = np.int64(row) - peak_row, np.int64(col) - peak_col
+            if not (0 < row < rows - 1 and 0 < col < cols - 1):  # so far out, no answer is needed
+                break
             for dr, dc in NEIGHBOURS:
-                other = cell + dr * cols + dc
-                if seen_from[other] != index and floor < z[other] <= z[peak] + wall:
+                other = np.uint64(cell + dr * cols + dc)
+                if (seen_from[other] != index) & (floor < z[other]) & (z[other] <= ceiling):
                     seen_from[other] = index
-                    if within(row + dr - peak_row, col + dc - peak_col, reaches[index], spacing):
-                        heapq.heappush(shore, (-z[other], other))
+                    if within(down + dr, right + dc, reaches[index], spacing):
+                        heapq.heappush(shore, _rank(bits[other], np.int64(other)))
+            if not shore:
+                break
+            cell = heapq.heappop(shore) & 0xFFFFFFFF
     return found
+
+
+@kernel
+def _rank(bits: int, cell: int) -> int:
+    """One integer that sorts cells from high to low, from the bits of a float32, and ends in the cell."""
+    height = bits if bits >= 0 else -(bits & 0x7FFFFFFF)
+    return (-height << 32) | cell

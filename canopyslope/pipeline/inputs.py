@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import math
 from dataclasses import asdict, replace
 from numbers import Real
 from typing import Any
@@ -13,9 +12,11 @@ import xarray as xr
 
 from canopyslope.analysis.allometry import tree_biomass
 from canopyslope.analysis.study import Study
+from canopyslope.analysis.treetops import Detector
 from canopyslope.coverage import metres_per_unit
 from canopyslope.errors import InputError, log
 from canopyslope.io.survey import align_raster, coverage_of
+from canopyslope.kernels.disk import SLACK
 from canopyslope.settings import Settings
 
 
@@ -49,7 +50,7 @@ def open_study(survey: xr.Dataset, settings: Settings) -> Study:
         settings = replace(settings, crowns="polygons")
 
     window, cell = settings.window, min(coverage.cell_size)
-    if settings.detector == "window" and window.widest < cell and not math.isclose(window.widest, cell):
+    if not Detector(settings, coverage.cell_size).holds_neighbours and window.widest * SLACK < cell:
         warnings += [
             f"--window-radius {window.widest:g} is less than a cell of {cell:g} m: every cell is a top."
         ]

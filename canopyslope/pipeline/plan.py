@@ -20,8 +20,9 @@ from canopyslope.pipeline import layout
 from canopyslope.pipeline.inputs import describe
 from canopyslope.settings import check_choice
 
-# A batch is one Dask graph. Its border is decoded twice, and the rows of chunks in it are held in memory.
-BATCH_CELLS = 8192
+# A batch is one Dask graph. Its border is decoded twice, so it is large; and Dask holds a front of chunks
+# across it in memory, so it is narrow.
+BATCH_SHAPE = (16_384, 8192)  # cells
 BATCH_CHUNKS = 32
 _BYTES_PER_CELL = 150  # of a patch and its halo, at the height of the work on it
 
@@ -81,14 +82,14 @@ class Plan:
     def batches(self) -> Iterator[Window]:
         """Blocks of whole chunks, of about equal size."""
         window, size = self.study.coverage.window, self.chunk_size
-        most = min(max(BATCH_CELLS // size, 2), BATCH_CHUNKS)
 
-        def spans(start: int, stop: int) -> Iterable[tuple[int, int]]:
+        def spans(start: int, stop: int, longest: int) -> Iterable[tuple[int, int]]:
             chunks = -(-(stop - start) // size)
-            count = -(-chunks // most)
+            count = -(-chunks // min(max(longest // size, 2), BATCH_CHUNKS))
             return pairwise(min(start + size * (chunks * index // count), stop) for index in range(count + 1))
 
-        batches = (Window(*rows, *cols) for rows, cols in product(spans(*window[:2]), spans(*window[2:])))
+        rows, cols = spans(*window[:2], BATCH_SHAPE[0]), spans(*window[2:], BATCH_SHAPE[1])
+        batches = (Window(*row, *col) for row, col in product(rows, cols))
         return filter(self._has_data, batches)
 
     def _has_data(self, window: Window) -> bool:
