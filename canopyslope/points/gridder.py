@@ -101,4 +101,6 @@ class Gridder:
             return inverse_distance(points, window, steps)
         points = self._one_to_a_cell(points, around)
         heights = points[:, 2] - ground_at(ground, points, self.ground_reach)
-        return pit_free(points, heights, window, steps, reach, longest_edge=lattice.length(2.0, cells=3))
+        # Fine cells go with dense scans, whose pits are small, and whose gaps a long edge would bridge.
+        longest_edge = lattice.length(min(2.0, 8 * lattice.resolution), cells=3)
+        return pit_free(points, heights, window, steps, reach, longest_edge)
