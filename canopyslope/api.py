@@ -10,6 +10,7 @@ import xarray as xr
 
 from canopyslope.analysis import trees
 from canopyslope.analysis.maps import lazy_layers
+from canopyslope.coverage import proj_crs
 from canopyslope.errors import InputError
 from canopyslope.layers import Needs, choose_layers
 from canopyslope.pipeline.inputs import open_study
@@ -66,7 +67,7 @@ def find_trees(survey: xr.Dataset, *, lazy: bool = False, **settings: Any) -> An
     import geopandas as gpd
 
     frame = trees.as_frame(trees.merge_rows(dask.compute(*parts)))
-    crs = coverage.geobox.crs and coverage.geobox.crs.proj
+    crs = proj_crs(coverage.geobox)
     return gpd.GeoDataFrame(frame, geometry=gpd.points_from_xy(frame["x"], frame["y"]), crs=crs)
 
 

@@ -16,6 +16,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
+from pyproj import CRS
 
 DEFAULT_CHUNK_SIZE = 1024
 
@@ -90,6 +91,10 @@ def chunk_edges(start: int, stop: int, size: int) -> list[int]:
 def metres_per_unit(geobox: GeoBox) -> float:
     """The length of one unit of the grid's coordinates. A grid without a CRS is in metres."""
     return 1.0 if geobox.crs is None else geobox.crs.proj.axis_info[0].unit_conversion_factor
+
+
+def proj_crs(geobox: GeoBox) -> CRS | None:
+    return None if geobox.crs is None else geobox.crs.proj
 
 
 def grid_coords(geobox: GeoBox) -> xr.Coordinates:

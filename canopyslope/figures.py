@@ -103,7 +103,7 @@ def plot_heights(run: _Run, ax: Axes | None = None) -> Axes:
 
 def _draw(drawing: Drawing | None, ax: Axes | None, run: _Run, lack: str) -> Axes:
     if drawing is None:
-        raise InputError(f"The run in {as_run(run).folder} has {lack}.")
+        raise InputError(f"The run in {as_run(run)._folder} has {lack}.")
     if ax is None:
         from matplotlib import pyplot
 

@@ -95,5 +95,5 @@ def _block(
     (names, rows, cols, halo), (i, j) = layout, block_id
     window = Window(rows[i - 1], rows[i], cols[j - 1], cols[j])
     height, width = window.grown(*halo).shape
-    cells = (np.require(array[:height, :width], np.float32, "CW") for array in arrays)
+    cells = (np.require(array[:height, :width], np.float32, ["C", "W"]) for array in arrays)
     return boxed(Block(dict(zip(names, cells, strict=True)), window, halo))

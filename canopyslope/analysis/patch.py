@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -20,8 +19,6 @@ from canopyslope.kernels import Spacing
 from canopyslope.kernels.spikes import find_spikes, replace_spikes
 from canopyslope.settings import Settings
 
-T = TypeVar("T")
-
 
 class Site(NamedTuple):
     """What all patches of a survey share."""
@@ -33,17 +30,20 @@ class Site(NamedTuple):
     spacing: Spacing
 
 
-def _once(compute: Callable[[Patch], T]) -> T:
-    """A cached property. That of functools has, in Python 3.11, one lock for all patches."""
+if TYPE_CHECKING:
+    from functools import cached_property as _once
+else:
 
-    @wraps(compute)
-    def get(patch: Patch) -> T:
-        with patch._lock:
-            if compute.__name__ not in patch._known:
-                patch._known[compute.__name__] = compute(patch)
-            return patch._known[compute.__name__]
+    def _once(compute: Callable[[Patch], Any]) -> property:
+        """A cached property. That of functools has, in Python 3.11, one lock for all patches."""
 
-    return cast(T, property(get))
+        def get(patch: Patch) -> Any:
+            with patch._lock:
+                if compute.__name__ not in patch._known:
+                    patch._known[compute.__name__] = compute(patch)
+                return patch._known[compute.__name__]
+
+        return property(get, doc=compute.__doc__)
 
 
 class Patch:
@@ -55,7 +55,7 @@ class Patch:
         self.window, self.frame = block.window, block.window.grown(*block.halo)
         self.core = self.window.relative_to(self.frame)
         self.dtm = block.cells["dtm"]
-        self.detector = Detector(site.settings, site.spacing)
+        self.detector: Detector = Detector(site.settings, site.spacing)
         self._known: dict[str, Any] = {}
         self._lock = threading.RLock()
 
@@ -122,11 +122,11 @@ class Patch:
         return models._Angle(np.ascontiguousarray(self.trim(self.mean_slope)))
 
     @_once
-    def sphere(self) -> Any:
+    def sphere(self) -> models.Displacement:
         return models.sphere(self.theta, self.crown_model(self.trim)[0])
 
     @_once
-    def cone(self) -> Any:
+    def cone(self) -> models.Displacement:
         return models.cone(self.theta, *self.crown_model(self.trim))
 
     # The canopy

@@ -70,14 +70,16 @@ class Study:
             *(max(int(metres * SLACK / size) + cells for _, metres, cells in chains) for size in spacing)
         )
 
+    def rasters_for(self, needs: Needs) -> list[str]:
+        return [name for name in self.coverage.rasters if name != "dsm" or needs >= Needs.DSM]
+
     def chunk_size(self, needs: Needs) -> int:
         return chunk_size_for(self.halo(needs), self.coverage.chunk_size)
 
     def patches(self, needs: Needs, window: Window, chunk_size: int) -> da.Array:
         """One lazy `Patch` for each chunk of the window."""
         coverage, halo = self.coverage, self.halo(needs)
-        names = [name for name in coverage.rasters if name != "dsm" or needs >= Needs.DSM]
-        arrays = [overlap(coverage, names, window, halo, chunk_size)]
+        arrays = [overlap(coverage, self.rasters_for(needs), window, halo, chunk_size)]
         if needs >= Needs.CROWNS and self.outlines is not None:
             rows = pairwise(chunk_edges(window.top, window.bottom, chunk_size))
             cols = list(pairwise(chunk_edges(window.left, window.right, chunk_size)))

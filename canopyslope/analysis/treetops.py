@@ -40,8 +40,10 @@ class Detector:
         return np.clip(self.rule.base + self.rule.growth * heights.astype(float), self.narrowest, self.widest)
 
     def tops(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
-        only_peaks = self.narrowest >= math.hypot(*self.spacing)
-        cells = np.flatnonzero(find_peaks(surface) if only_peaks else ~np.isnan(surface))
+        if self.narrowest >= math.hypot(*self.spacing):
+            cells = np.flatnonzero(find_peaks(surface))
+        else:  # any cell may be a top, but none of the outermost ring, whose neighbours kernels cannot read
+            cells = np.flatnonzero(np.pad(~np.isnan(surface[1:-1, 1:-1]), 1))
         cells = cells[chm.take(cells) >= self.min_height]
         if self.morphological:
             return cells[self._leads_its_patch(surface, cells)]

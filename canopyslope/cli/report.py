@@ -12,4 +12,4 @@ def report(out: options.RunFolder) -> None:
 
     finished = open_run(out)
     write_report(finished)
-    show(f"Report: {finished.folder / REPORT}")
+    show(f"Report: {finished._folder / REPORT}")

@@ -8,7 +8,7 @@ from canopyslope.cli import options
 from canopyslope.cli.console import show
 from canopyslope.cli.options import setting
 from canopyslope.cli.points import DsmMethod, DtmMethod
-from canopyslope.cli.results import show_results
+from canopyslope.cli.results import show_results, show_truth
 from canopyslope.errors import InputError, redact
 from canopyslope.layers import LAYERS
 from canopyslope.settings import Settings
@@ -81,15 +81,20 @@ def run(
     from canopyslope.io.survey import open_survey
     from canopyslope.pipeline.run import run
 
-    reading = {
+    reading: dict[str, Any] = {
         "crs": crs,
         "z_unit": z_unit,
         "resolution": resolution,
         "bounds": bounds,
         "chunk_size": chunk_size,
     }
-    making = {"layers": layers, "no_trees": no_trees, "format": ",".join(format or ["zarr"])}
-    running = {"workers": workers, "scheduler": scheduler, "overwrite": overwrite, "quiet": quiet}
+    making: dict[str, Any] = {"layers": layers, "no_trees": no_trees, "format": ",".join(format or ["zarr"])}
+    running: dict[str, Any] = {
+        "workers": workers,
+        "scheduler": scheduler,
+        "overwrite": overwrite,
+        "quiet": quiet,
+    }
     if points:
         from canopyslope.points.survey import open_points
 
@@ -106,7 +111,6 @@ def demo(
     quiet: options.Quiet = False,
 ) -> None:
     """Run the whole job on a steep synthetic forest, and compare the result with the truth."""
-    from canopyslope.cli.results import show_truth
     from canopyslope.pipeline.demo import run_demo
 
     finished, scores = run_demo(output, overwrite=overwrite, quiet=quiet)

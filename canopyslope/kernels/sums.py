@@ -17,7 +17,7 @@ def block_sums(values: np.ndarray, row_edges: np.ndarray, col_edges: np.ndarray)
         for row in range(row_edges[i], row_edges[i + 1]):
             for j in range(len(col_edges) - 1):
                 cells = values[row, col_edges[j] : col_edges[j + 1]]
-                total = count = 0
+                total, count = np.int64(0), 0
                 for col in range(len(cells)):
                     valid = abs(cells[col]) < largest
                     total += np.int32(np.rint(cells[col] * steps if valid else np.float32(0)))

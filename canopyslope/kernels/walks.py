@@ -95,7 +95,7 @@ def higher_ground(
                 if (seen_from[other] != index) & (floor < z[other]) & (z[other] <= ceiling):
                     seen_from[other] = index
                     if within(down + dr, right + dc, reaches[index], spacing):
-                        heapq.heappush(shore, _rank(bits[other], np.int64(other)))
+                        heapq.heappush(shore, _rank(bits[other], cell + dr * cols + dc))
             if not shore:
                 break
             cell = heapq.heappop(shore) & 0xFFFFFFFF

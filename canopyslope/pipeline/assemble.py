@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -18,7 +20,7 @@ from canopyslope.analysis.pairing import Status
 from canopyslope.analysis.semivariogram import spherical_range
 from canopyslope.analysis.statistics import TreeStatistics
 from canopyslope.columns import BIOMASS_BANDS
-from canopyslope.coverage import Window
+from canopyslope.coverage import Window, proj_crs
 from canopyslope.io.cog import store_to_cog
 from canopyslope.io.folder import Folder
 from canopyslope.io.tables import point_writer, read_arrays, write_arrays
@@ -49,8 +51,7 @@ class Assembler:
         sums: dict[str, np.ndarray] = {}
         maxima: dict[str, float] = {}
         excess, examples, semivariance = [], [], []
-        for chunk in self.chunks:
-            tally = self.work.read_json(f"done/{chunk_name(chunk)}")
+        for chunk, tally in self._each(lambda chunk: self.work.read_json(f"done/{chunk_name(chunk)}")):
             counts.update(tally["counts"])
             for name, terms in tally["sums"].items():
                 sums[name] = sums.get(name, 0) + np.array(terms)
@@ -76,12 +77,11 @@ class Assembler:
             "close_up": max(examples)[1] if examples else None,
         }
 
-    def overview(self) -> dict[str, Any]:
+    def write_overview(self) -> None:
         """For a run without trees."""
-        self._write_overview(Overview(self.survey))
-        return {}
+        self._finish_overview(Overview(self.survey))
 
-    def trees(self, tally: dict[str, Any]) -> dict[str, Any]:
+    def write_trees(self, tally: dict[str, Any]) -> dict[str, Any]:
         """Writes the tables of trees and the views of them, and gives their part of the summary."""
         statistics, overview = TreeStatistics(tally["undisplaced_within"]), Overview(self.survey)
         sample = trees.no_trees()
@@ -101,11 +101,11 @@ class Assembler:
                 append(rows)
                 duplicates += len(rows["x"])
         write_arrays(self.folder, layout.CLOSE_UP, self._part("close_up", tally["close_up"]), compress=True)
-        self._write_overview(overview)
+        self._finish_overview(overview)
         summary = statistics.summary()
         return summary | {"counts": summary["counts"] | {"duplicates": duplicates}}
 
-    def biomass(self, grid: BiomassGrid, tch_model: tuple[float, float] | None) -> dict[str, Any]:
+    def write_biomass(self, grid: BiomassGrid, tch_model: tuple[float, float] | None) -> None:
         names = [name for name in BIOMASS_BANDS if tch_model or "agb_tch" not in name]
         bands = {
             name: ("float32", {"long_name": BIOMASS_BANDS[name].meaning, "units": BIOMASS_BANDS[name].units})
@@ -121,7 +121,11 @@ class Assembler:
             for name, band in grid.bands(part, sums, tch_model).items():
                 store.write(name, part, band)
         store_to_cog(store, names, self.folder, layout.BIOMASS)
-        return {}
+
+    def _each(self, read: Callable[[Window], Any]) -> Iterator[tuple[Window, Any]]:
+        """Each chunk with a small file of its own. Object storage is asked for several at once."""
+        with ThreadPoolExecutor(1 if self.work.is_local else 16) as pool:
+            yield from zip(self.chunks, pool.map(read, self.chunks), strict=True)
 
     def _part(self, kind: str, chunk: Window) -> trees.Table:
         return read_arrays(self.work, f"{kind}/{chunk_name(chunk)}")
@@ -139,9 +143,9 @@ class Assembler:
 
     def _writer(self, name: str, like: trees.Table) -> Any:
         labels = {"status": [status.name for status in Status]} if "status" in like else {}
-        return point_writer(self.folder, name, like, self.geobox.crs and self.geobox.crs.proj, labels)
+        return point_writer(self.folder, name, like, proj_crs(self.geobox), labels)
 
-    def _write_overview(self, overview: Overview) -> None:
-        for chunk in self.chunks:
-            overview.add_samples(chunk, self._part("overview", chunk))
+    def _finish_overview(self, overview: Overview) -> None:
+        for chunk, samples in self._each(partial(self._part, "overview")):
+            overview.add_samples(chunk, samples)
         write_arrays(self.folder, layout.OVERVIEW, overview.layers | {"stride": overview.stride})

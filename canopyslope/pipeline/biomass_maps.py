@@ -75,7 +75,7 @@ class BiasModel:
         cells = usable_cells(table)
         if len(cells) < MIN_CELLS:
             raise InputError(
-                f"{run.folder} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
+                f"{run._folder} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
                 "Run a larger area, or give a smaller --biomass-cell."
             )
         scores = cross_validate(cells)
@@ -86,7 +86,7 @@ class BiasModel:
         settings = run.summary["settings"]
         fitted_on = {name: float(settings[name]) for name in ("biomass_cell", "slope_radius")}
         coefficients = {name: float(value) for name, value in asdict(fit_curve(cells)).items()}
-        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run.geobox)})
+        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON."""

@@ -45,7 +45,8 @@ class ChunkWriter:
         return np.ones((1, 1), bool)
 
     def _write_layers(self, patch: Patch) -> dict[str, Any]:
-        sums, maxima = {}, {}
+        sums: dict[str, Any] = {}
+        maxima = {}
         whole = [np.array([0, size]) for size in patch.window.shape]
         for name, dtype in self.store.dtypes.items():
             cells = layer_cells(patch, name, dtype)

@@ -19,7 +19,7 @@ def run_demo(output: str | os.PathLike[str], **options: Any) -> tuple[Run, dict[
     trees = finished.read_trees()
     tops = {
         "canopyslope's apexes": trees[trees["status"] != "unresolved"],
-        "plain CHM": finished.read_chm_tops(),
+        "plain CHM": finished._read_chm_tops(),
     }
     return finished, {name: _score(found, truth.trees) for name, found in tops.items()}
 

@@ -26,7 +26,7 @@ _TILE = 2048  # cells
 
 
 def export_trees(run: Run, path: str | os.PathLike[str], overwrite: bool) -> None:
-    parts = stream_points(run.folder, run._of_trees(layout.TREES))
+    parts = stream_points(run._folder, run._of_trees(layout.TREES))
     with _destination(path, [".gpkg", ".csv"], overwrite) as draft:
         if draft.suffix.lower() == ".gpkg":
             _write_geopackage(
@@ -41,7 +41,7 @@ def export_trees(run: Run, path: str | os.PathLike[str], overwrite: bool) -> Non
 def export_crowns(run: Run, path: str | os.PathLike[str], overwrite: bool) -> None:
     if "crown_id" not in run.summary["layers"]:
         raise InputError(
-            f"The run in {run.folder} lacks the layer crown_id. Run it again with that in --layers."
+            f"The run in {run._folder} lacks the layer crown_id. Run it again with that in --layers."
         )
     with _destination(path, [".gpkg"], overwrite) as draft:
         _write_geopackage(draft, "crowns", "MultiPolygon", _crowns(run), run)
@@ -49,7 +49,7 @@ def export_crowns(run: Run, path: str | os.PathLike[str], overwrite: bool) -> No
 
 def _crowns(run: Run) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """Tile by tile, the trees whose apex is in it, and their whole crowns."""
-    geobox, grid = run.geobox, run.summary["grid"]
+    geobox, grid = run._geobox, run.summary["grid"]
     whole = Window(0, geobox.height, 0, geobox.width)
     reach = [int(grid["crown_reach"] / grid["cell_size"][axis]) + 1 for axis in "yx"]
     for tile in whole.tiles(_TILE):

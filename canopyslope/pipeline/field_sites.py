@@ -59,7 +59,7 @@ def read_plots(
     )
     rows, shapes = table.rows, table.rows.geometry.to_numpy().copy()
     sizes = (pd.DataFrame(given, rows.index) if given else rows).reindex(columns=["radius", "side"])
-    reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(run.geobox)
+    reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(run._geobox)
     is_centre = shapely.get_dimensions(shapes) == 0
     if (sizeless := is_centre & np.isnan(reach)).any():
         raise InputError(
@@ -82,12 +82,12 @@ def cells_under(run: Run, layers: Sequence[str], boxes: np.ndarray) -> Iterator[
     """For each box (xmin, ymin, xmax, ymax), the layers' cells that it touches, and their `x` and `y`."""
     import dask
 
-    grid, arrays = run.geobox.transform, {name: run.maps[name].data for name in layers}
+    grid, arrays = run._geobox.transform, {name: run.maps[name].data for name in layers}
     for first in range(0, len(boxes), _PLACES_AT_ONCE):
         batch = []
         for west, south, east, north in boxes[first : first + _PLACES_AT_ONCE]:
-            rows = _span((north - grid.f) / grid.e, (south - grid.f) / grid.e, run.geobox.height)
-            cols = _span((west - grid.c) / grid.a, (east - grid.c) / grid.a, run.geobox.width)
+            rows = _span((north - grid.f) / grid.e, (south - grid.f) / grid.e, run._geobox.height)
+            cols = _span((west - grid.c) / grid.a, (east - grid.c) / grid.a, run._geobox.width)
             centres = {
                 "x": grid.c + grid.a * (np.arange(cols.start, cols.stop) + 0.5),
                 "y": grid.f + grid.e * (np.arange(rows.start, rows.stop) + 0.5),
@@ -103,7 +103,7 @@ def nothing_inside(run: Run, table: FieldTable, option: str) -> InputError:
             f"{table.name} has no row with a position. Name the columns with {option}-columns x=…,y=…."
         )
     x, y = np.nanmedian(shapely.bounds(table.rows.geometry.to_numpy())[:, :2], axis=0)
-    west, south, east, north = run.geobox.boundingbox
+    west, south, east, north = run._geobox.boundingbox
     if west <= x <= east and south <= y <= north:
         remedy = "The survey has no data at that place"
     elif west <= y <= east and south <= x <= north and "x" in table.columns:
@@ -137,11 +137,11 @@ def save(
     """Write a result into the run's folder, and give its summary as it was written."""
     content = to_csv(table)
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
-    with run.folder.expecting_to_write():
-        add_products(run.folder, [summary_name, table_name])
+    with run._folder.expecting_to_write():
+        add_products(run._folder, [summary_name, table_name])
         # Without the mark, Excel garbles accents.
-        run.folder.write(table_name, content if content.isascii() else codecs.BOM_UTF8 + content)
-        run.folder.write_json(summary_name, summary)
+        run._folder.write(table_name, content if content.isascii() else codecs.BOM_UTF8 + content)
+        run._folder.write_json(summary_name, summary)
     refresh_report(run)
     return summary
 

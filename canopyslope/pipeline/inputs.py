@@ -13,7 +13,7 @@ import xarray as xr
 from canopyslope.analysis.allometry import tree_biomass
 from canopyslope.analysis.study import Study
 from canopyslope.analysis.treetops import Detector
-from canopyslope.coverage import metres_per_unit
+from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
 from canopyslope.io.survey import align_raster, coverage_of
 from canopyslope.kernels.disk import SLACK
@@ -35,7 +35,7 @@ def open_study(survey: xr.Dataset, settings: Settings) -> Study:
         from canopyslope.io.vectors import name_of, read_polygons
 
         geobox, name = coverage.geobox, name_of(settings.crowns)
-        polygons = read_polygons(settings.crowns, geobox.crs and geobox.crs.proj).geometry
+        polygons = read_polygons(settings.crowns, proj_crs(geobox)).geometry
         outlines = Outlines(polygons, geobox.transform, metres_per_unit(geobox))
         if outlines.too_wide:
             warnings += [

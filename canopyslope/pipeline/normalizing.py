@@ -78,7 +78,7 @@ def normalize(
                 for file, name in todo:
                     near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
                     jobs.append(
-                        partial(_write_file, file, gridder, shelves.meeting(near), run.folder, output, name)
+                        partial(_write_file, file, gridder, shelves.meeting(near), run._folder, output, name)
                     )
                 if lost := sum(run_stage("Normalising", jobs, opened, progress, done=len(names) - len(todo))):
                     reach = gridder.ground_reach / lattice.steps * lattice.resolution
@@ -112,9 +112,9 @@ def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[n
 
 
 def _open(source: Any, run: Run, crs: Any, z_unit: str | None, option: str) -> tuple[Cloud, Gridder]:
-    if "crown_id" not in run.maps or not run.folder.exists("trees.parquet"):
+    if "crown_id" not in run.maps or not run._folder.exists("trees.parquet"):
         raise InputError(
-            f"{run.folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
+            f"{run._folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
             "and without --no-trees."
         )
     # What the run was told of its points still holds.
@@ -122,11 +122,11 @@ def _open(source: Any, run: Run, crs: Any, z_unit: str | None, option: str) -> t
     cloud = open_cloud(source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option)
     if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
         raise InputError(
-            f"{cloud} is in {cloud.crs.name}, but the run {run.folder} is in {run.crs.name}. "
+            f"{cloud} is in {cloud.crs.name}, but the run {run._folder} is in {run.crs.name}. "
             "Give the run that was made from these points."
         )
-    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run.geobox.boundingbox)):
-        raise InputError(f"{cloud} and the run {run.folder} do not overlap. Give the run of these points.")
+    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run._geobox.boundingbox)):
+        raise InputError(f"{cloud} and the run {run._folder} do not overlap. Give the run of these points.")
     return cloud, Gridder(cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0)))
 
 
@@ -207,8 +207,8 @@ class _Normaliser:
         return plain, corrected, ids
 
     def _crowns_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        (height, width), ids = self.run.geobox.shape, np.zeros(len(x), np.int64)
-        grid = self.run.geobox.transform
+        (height, width), ids = self.run._geobox.shape, np.zeros(len(x), np.int64)
+        grid = self.run._geobox.transform
         rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
         inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
         if inside.any():
@@ -230,7 +230,7 @@ class _Normaliser:
         if abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
             raise InputError(
                 f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
-                f"that of the run {self.run.folder}. Give the run of these points, or check --z-unit and the "
+                f"that of the run {self.run._folder}. Give the run of these points, or check --z-unit and the "
                 "vertical datum."
             )
 

@@ -47,7 +47,8 @@ class Plan:
             raise InputError("--crowns needs a DSM and trees. Give --dsm or --chm, and leave out --no-trees.")
         grid = BiomassGrid(study.coverage, study.settings.biomass_cell) if available == Needs.CROWNS else None
         plan = cls(study, choose_layers(layers, available), formats, grid)
-        study.halo(plan.needs)  # refuses one that is too wide
+        if not plan.chunks:
+            raise InputError("The survey has no tile within --bounds. Give bounds that overlap its tiles.")
         return plan
 
     @property

@@ -64,7 +64,7 @@ def plots(
         raise InputError("--field-columns and --field-crs describe field trees. Add --field FILE.")
     if not points and not {"chm", "chm_corrected"} <= set(run.maps):
         raise InputError(
-            f"{run.folder} lacks the layer chm or chm_corrected. Run it again with both in --layers."
+            f"{run._folder} lacks the layer chm or chm_corrected. Run it again with both in --layers."
         )
     given = field_sites.read_plots(run, plots, radius, side, plots_columns, plots_crs)
     trees = (
@@ -113,7 +113,7 @@ def plots(
 
 
 def _measure(run: Run, given: FieldTable, points: Any) -> pd.DataFrame:
-    outlines, unit = given.rows.geometry, metres_per_unit(run.geobox)
+    outlines, unit = given.rows.geometry, metres_per_unit(run._geobox)
     layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.maps]
     rows = []
     windows = field_sites.cells_under(run, layers, outlines.bounds.to_numpy())
@@ -121,7 +121,7 @@ def _measure(run: Run, given: FieldTable, points: Any) -> pd.DataFrame:
         inside = shapely.intersects_xy(outline, cells["x"][None, :], cells["y"][:, None])
         values = {layer: pd.Series(cells[layer][inside], dtype=float) for layer in layers}
         has_data = values[layers[0]].notna().mean() if layers and inside.any() else float(inside.any())
-        in_grid = outline.intersection(shapely.box(*run.geobox.boundingbox)).area / outline.area
+        in_grid = outline.intersection(shapely.box(*run._geobox.boundingbox)).area / outline.area
         row = {
             "plot": name,
             "x": outline.centroid.x,

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
+from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.errors import InputError
 from canopyslope.io.folder import Folder
 from canopyslope.io.tables import read_points
@@ -55,26 +57,31 @@ def as_run(run: Run | str | os.PathLike[str]) -> Run:
 
 
 class Run:
-    """The results of a run, from `run` or `open_run`."""
+    """The results of a run, from `run` or `open_run`. Its `summary` is the content of summary.json."""
 
     def __init__(self, folder: Folder, summary: dict[str, Any]) -> None:
-        self.folder = folder
-        #: The content of summary.json.
+        self._folder = folder
         self.summary = summary
 
     def __repr__(self) -> str:
         trees = f"{self.summary['counts']['trees']:,} trees, " if self._has_trees else ""
-        return f"<Run in {self.folder}: {trees}layers {', '.join(self.summary['layers'])}>"
+        return f"<Run in {self._folder}: {trees}layers {', '.join(self.summary['layers'])}>"
 
     @property
     def path(self) -> str:
-        return self.folder.url
+        """The folder, as an absolute path or a URL."""
+        return self._folder.url
+
+    @property
+    def crs(self) -> CRS | None:
+        """Of all results; None if the survey had none."""
+        return proj_crs(self._geobox)
 
     @cached_property
     def maps(self) -> xr.Dataset:
         """The layers, lazily, from the Zarr store or else from the COGs."""
         if "zarr" in self.summary["settings"]["format"]:
-            return open_maps(self.folder / layout.MAPS)
+            return open_maps(self._folder / layout.MAPS)
         layers = self.summary["layers"]
         return xr.merge([self._open_cog(layout.cog(name)) for name in layers], combine_attrs="drop_conflicts")
 
@@ -83,7 +90,7 @@ class Run:
         """All trees, in memory. For a part of a large survey, see `read_trees`."""
         import geopandas as gpd
 
-        with self.folder.open(self._of_trees(layout.TREES)) as file:
+        with self._folder.open(self._of_trees(layout.TREES)) as file:
             return gpd.read_parquet(file)
 
     @cached_property
@@ -95,7 +102,7 @@ class Run:
         self, bounds: Sequence[float] | None = None, columns: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """The trees within (xmin, ymin, xmax, ymax), as a plain table. Little else of the file is read."""
-        return read_points(self.folder, self._of_trees(layout.TREES), bounds, columns)
+        return read_points(self._folder, self._of_trees(layout.TREES), bounds, columns)
 
     def export_trees(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the trees to a .gpkg or a .csv file, a part at a time."""
@@ -116,35 +123,33 @@ class Run:
         return "trees" in self.summary["counts"]
 
     @cached_property
-    def geobox(self) -> GeoBox:
+    def _geobox(self) -> GeoBox:
         grid = self.summary["grid"]
         return GeoBox(tuple(grid["shape"]), Affine(*grid["transform"]), grid["crs"])
 
-    @property
-    def crs(self) -> CRS | None:
-        return self.geobox.crs and self.geobox.crs.proj
-
-    def read_chm_tops(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
+    def _read_chm_tops(self, bounds: Sequence[float] | None = None) -> pd.DataFrame:
         """x, y, height and mean_slope of all tops of the plain CHM, those without a row of their own too."""
         import pandas as pd
 
-        reach = max(self.summary["grid"]["crown_reach"], 10) * 3.3  # from a top to its apex, in feet at worst
-        around = bounds and [edge + side * reach for edge, side in zip(bounds, (-1, -1, 1, 1), strict=True)]
+        box = np.array([-np.inf, -np.inf, np.inf, np.inf] if bounds is None else bounds, float)
+        # Rows are found by their apex, which may stand outside the box that holds their top.
+        reach = self.summary["grid"]["crown_reach"] / metres_per_unit(self._geobox)
         names = {"x_chm": "x", "y_chm": "y", "height_chm": "height", "mean_slope": "mean_slope"}
-        tops = self.read_trees(around, list(names)).rename(columns=names).dropna(subset="x")
-        if bounds:
-            tops = tops[tops["x"].between(*bounds[::2]) & tops["y"].between(*bounds[1::2])]
-        duplicates = read_points(self.folder, layout.DUPLICATE_TOPS, bounds, list(names.values()))
+        tops = self.read_trees(list(box + reach * np.array([-1, -1, 1, 1])), list(names)).rename(
+            columns=names
+        )
+        tops = tops[tops["x"].between(*box[::2]) & tops["y"].between(*box[1::2])]
+        duplicates = read_points(self._folder, layout.DUPLICATE_TOPS, bounds, list(names.values()))
         return pd.concat([tops, duplicates], ignore_index=True)
 
     def _of_trees(self, name: str) -> str:
         if not self._has_trees:
             raise InputError(
-                f"The run in {self.folder} has no trees. Run it with a DSM and without --no-trees."
+                f"The run in {self._folder} has no trees. Run it with a DSM and without --no-trees."
             )
         return name
 
     def _open_cog(self, name: str) -> xr.Dataset:
         from canopyslope.io.bands import open_bands
 
-        return open_bands(self.folder, name)
+        return open_bands(self._folder, name)

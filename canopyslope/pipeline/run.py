@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from canopyslope.io.folder import Folder
 from canopyslope.io.plausibility import check_survey, diagnose
 from canopyslope.io.survey import checked_chunk_size
 from canopyslope.io.zarr_store import MapStore
-from canopyslope.layers import LAYERS, Needs
+from canopyslope.layers import LAYERS
 from canopyslope.pipeline import layout
 from canopyslope.pipeline.assemble import Assembler
 from canopyslope.pipeline.chunk import ChunkWriter, chunk_name
@@ -91,17 +91,45 @@ def run(
                     from canopyslope.pipeline.gridding import with_grids
 
                     plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
-                execute(plan, ledger, opened, Progress(quiet))
+                _execute(plan, ledger, opened, Progress(quiet))
             ledger.clean_up()
     return open_run(folder.url)
 
 
-def execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> None:
+def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> None:
     coverage, folder = plan.study.coverage, ledger.folder
+    store = _work_on_chunks(plan, ledger, scheduler, progress)
+
+    assembler = Assembler(
+        folder, ledger.work, plan.chunks, coverage.geobox, coverage.window, coverage.cell_size
+    )
+    tally = scheduler.call(assembler.tally)
+    read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
+    warnings = diagnose(tally["counts"], replace(coverage, rasters=read))
+    for warning in warnings:
+        log.warning(warning)
+
+    jobs: list[Callable[[], dict[str, Any] | None]] = [assembler.write_overview]
+    if plan.biomass_grid is not None:
+        biomass = partial(assembler.write_biomass, plan.biomass_grid, plan.study.settings.tch_model)
+        jobs = [partial(assembler.write_trees, tally), biomass]
+    if "cog" in plan.formats:
+        missing = [name for name in plan.layers if not folder.exists(layout.cog(name))]
+        jobs += [partial(store_to_cog, store, name, folder, layout.cog(name)) for name in missing]
+    summary = summarize(plan, tally, warnings, _join(jobs, scheduler, progress))
+
+    with progress.stage("Report", 1) as advance:
+        refresh_report(Run(folder, summary))
+        advance()
+    folder.write_json(layout.SUMMARY, summary)
+
+
+def _work_on_chunks(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> MapStore:
+    coverage = plan.study.coverage
     layers = {
         name: (LAYERS[name].dtype_on(coverage.geobox.shape.yx), LAYERS[name].attrs) for name in plan.layers
     }
-    maps = (folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
+    maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
     store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size)
 
     done = ledger.done()
@@ -110,39 +138,22 @@ def execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress
     title = "Maps and trees" if plan.with_trees else "Maps"
     with progress.stage(title, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
         scheduler.run(_batches(plan, writer, waiting), lambda _: advance())
+    return store
 
-    assembler = Assembler(
-        folder, ledger.work, plan.chunks, coverage.geobox, coverage.window, coverage.cell_size
-    )
-    tally = scheduler.call(assembler.tally)
-    read = {
-        name: raster for name, raster in coverage.rasters.items() if name != "dsm" or plan.needs > Needs.DTM
-    }
-    warnings = diagnose(tally["counts"], replace(coverage, rasters=read))
-    for warning in warnings:
-        log.warning(warning)
 
-    jobs = [partial(assembler.overview)]
-    if plan.biomass_grid is not None:
-        tch_model = plan.study.settings.tch_model
-        jobs = [partial(assembler.trees, tally), partial(assembler.biomass, plan.biomass_grid, tch_model)]
-    if "cog" in plan.formats:
-        missing = [name for name in plan.layers if not folder.exists(layout.cog(name))]
-        jobs += [partial(store_to_cog, store, name, folder, layout.cog(name)) for name in missing]
-    of_trees: dict[str, Any] = {}
+def _join(
+    jobs: list[Callable[[], dict[str, Any] | None]], scheduler: Scheduler, progress: Progress
+) -> dict[str, Any]:
+    """Runs the jobs side by side on workers, and gathers what they have for the summary."""
+    gathered: dict[str, Any] = {}
     with progress.stage("Joining", len(jobs)) as advance:
 
-        def joined(result: dict[str, Any] | None) -> None:
-            of_trees.update(result or {})
+        def on_done(result: dict[str, Any] | None) -> None:
+            gathered.update(result or {})
             advance()
 
-        scheduler.run([[delayed(job, pure=False)() for job in jobs]], joined)
-
-    summary = summarize(plan, tally, warnings, of_trees)
-    with progress.stage("Report", 1) as advance:
-        refresh_report(Run(folder, summary))
-        advance()
-    folder.write_json(layout.SUMMARY, summary)
+        scheduler.run([[delayed(job, pure=False)() for job in jobs]], on_done)
+    return gathered
 
 
 def _batches(plan: Plan, writer: ChunkWriter, waiting: set[Window]) -> Iterator[list[Delayed]]:

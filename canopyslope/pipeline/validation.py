@@ -73,7 +73,7 @@ def validate(
         )
     needs = [["x"], ["y"], ["height", "crown_width", "crown_radius"]]
     table = field_sites.read_field(run, field, needs, field_columns, field_crs)
-    unit = metres_per_unit(run.geobox)
+    unit = metres_per_unit(run._geobox)
     trees, counts = _surveyed_trees(run, table, unit)
     measured = {
         rule: trees[trees[role].notna()] for rule, role in _RULE_NEEDS.items() if trees[role].notna().any()
@@ -102,7 +102,7 @@ def validate(
     boxes = np.r_[shapely.bounds(outlines), _group_boxes(trees, reach)] / unit
     columns = ["tree_id", "status", "x", "y", "height", "mean_slope"]
     apexes = _gather(lambda box: run.read_trees(box, columns), boxes, unit)
-    tops = {"apex": apexes[apexes["status"] != "unresolved"], "chm": _gather(run.read_chm_tops, boxes, unit)}
+    tops = {"apex": apexes[apexes["status"] != "unresolved"], "chm": _gather(run._read_chm_tops, boxes, unit)}
     field_sites.warn_of_feet(table.name, trees["height"], tops["chm"]["height"])
     trees["mean_slope"] = trees["mean_slope"].fillna(_of_nearest(tops["chm"], trees, "mean_slope"))
 
@@ -140,14 +140,14 @@ def _surveyed_trees(run: Run, table: FieldTable, unit: float) -> tuple[pd.DataFr
     )
     located = trees.dropna(subset=["x", "y"])
     trees = located[
-        located["x"].between(*run.geobox.boundingbox.range_x)
-        & located["y"].between(*run.geobox.boundingbox.range_y)
+        located["x"].between(*run._geobox.boundingbox.range_x)
+        & located["y"].between(*run._geobox.boundingbox.range_y)
     ]
     trees = trees.assign(x=trees["x"] * unit, y=trees["y"] * unit, mean_slope=np.nan, surveyed=True)
     layers = [name for name in ("chm", "chm_corrected") if name in run.maps][:1]
     layers += ["mean_slope"] if "mean_slope" in run.maps else []
     if layers and len(trees):
-        reach = max(_DATA_WITHIN, run.geobox.transform.a * unit)
+        reach = max(_DATA_WITHIN, run._geobox.transform.a * unit)
         windows = field_sites.cells_under(run, layers, _group_boxes(trees, reach) / unit)
         for (_, group), cells in zip(trees.groupby(matching.plot_numbers(trees)), windows, strict=True):
             x, y = np.meshgrid(cells["x"] * unit, cells["y"] * unit)

@@ -44,7 +44,7 @@ class Example:
         self._dtm, self._dsm, self._crowns = (
             arrays[name][window.relative_to(stored).slices] for name in ("dtm", "dsm", "crown_id")
         )
-        self._geobox = run.geobox[window.relative_to(survey).slices]
+        self._geobox = run._geobox[window.relative_to(survey).slices]
         self._unit = metres_per_unit(self._geobox)
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
         self._tree = tree = self._trees.set_index("tree_id").loc[int(arrays["tree_id"])]

@@ -17,25 +17,25 @@ if TYPE_CHECKING:
 
 
 def arrays(run: Run, name: str) -> dict[str, np.ndarray]:
-    return read_arrays(run.folder, _present(run, name))
+    return read_arrays(run._folder, _present(run, name))
 
 
 def tree_sample(run: Run, columns: list[str]) -> pd.DataFrame:
-    return read_points(run.folder, _present(run, layout.TREE_SAMPLE), columns=columns)
+    return read_points(run._folder, _present(run, layout.TREE_SAMPLE), columns=columns)
 
 
 def field_check(run: Run, name: str) -> dict[str, Any] | None:
     """What `validate` or `plots` wrote, if it was called."""
     try:
-        return run.folder.read_json(name) if run.folder.exists(name) else None
+        return run._folder.read_json(name) if run._folder.exists(name) else None
     except ValueError as error:
-        raise InputError(f"{run.folder / name} is damaged. Remove it, or write it again.") from error
+        raise InputError(f"{run._folder / name} is damaged. Remove it, or write it again.") from error
 
 
 def _present(run: Run, name: str) -> str:
-    if not run.folder.exists(name):
+    if not run._folder.exists(name):
         raise InputError(
-            f"{run.folder / name} is missing, and the report is drawn from it. "
+            f"{run._folder / name} is missing, and the report is drawn from it. "
             "Copy the run's whole folder, or run it again with --overwrite."
         )
     return name

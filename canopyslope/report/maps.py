@@ -137,7 +137,7 @@ class Maps:
         self, title: str, caption: str, values: np.ndarray, ramp: colours.Ramp, least: float, label: str
     ) -> Drawing:
         assert self._box
-        geobox, (rows, cols) = self._run.geobox, self._box
+        geobox, (rows, cols) = self._run._geobox, self._box
         a, stride = geobox.transform, self._stride
         x = a.c + a.a * stride * cols.start, a.c + a.a * stride * cols.stop
         y = a.f + a.e * stride * rows.stop, a.f + a.e * stride * rows.start

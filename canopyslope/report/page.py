@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 def write_report(run: Run) -> None:
     page = _templates().get_template("page.html").render(_content(run))
-    with run.folder.expecting_to_write():
-        run.folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
+    with run._folder.expecting_to_write():
+        run._folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
 
 
 def refresh_report(run: Run) -> None:
@@ -31,7 +31,7 @@ def refresh_report(run: Run) -> None:
     except Exception as error:
         log.warning(
             f"The results are complete, but {layout.REPORT} could not be written: {redact(error).rstrip('.')}. "
-            f"`canopyslope report --debug {run.folder}` tries again."
+            f"`canopyslope report --debug {run._folder}` tries again."
         )
 
 
