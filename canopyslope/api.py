@@ -17,7 +17,9 @@ from canopyslope.pipeline.inputs import open_study
 from canopyslope.settings import Settings
 
 
-def error_maps(survey: xr.Dataset, *, layers: str | Iterable[str] = "all", **settings: Any) -> xr.Dataset:
+def error_maps(
+    survey: xr.Dataset, *, layers: str | Iterable[str] = "all", chunk_size: int | None = None, **settings: Any
+) -> xr.Dataset:
     """The maps of the slope error, as a lazy Dataset. Only the layers that are used get computed.
 
     Parameters
@@ -26,6 +28,8 @@ def error_maps(survey: xr.Dataset, *, layers: str | Iterable[str] = "all", **set
         From `open_survey` or `open_points`. With a DTM alone, there are only the layers that need no more.
     layers
         The names of the layers, by default all that the survey allows.
+    chunk_size
+        The side of a chunk in cells, by default the survey's. It grows if the halo needs that.
     settings
         `preset`, `window_radius`, `min_height`, `slope_radius`, `crown_radius`, `crown_angle`, `detector`,
         `stem` and `crowns`, as the options of `canopyslope run`. Rasters may also be DataArrays, and polygons
@@ -33,11 +37,13 @@ def error_maps(survey: xr.Dataset, *, layers: str | Iterable[str] = "all", **set
     """
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    study = open_study(survey, Settings.from_options(**settings))
+    study = open_study(survey, Settings.from_options(**settings), chunk_size)
     return lazy_layers(study, choose_layers(layers, study.available))
 
 
-def find_trees(survey: xr.Dataset, *, lazy: bool = False, **settings: Any) -> Any:
+def find_trees(
+    survey: xr.Dataset, *, lazy: bool = False, chunk_size: int | None = None, **settings: Any
+) -> Any:
     """Every tree with its measured and its expected error, as a GeoDataFrame in the order of `tree_id`.
 
     Parameters
@@ -46,11 +52,11 @@ def find_trees(survey: xr.Dataset, *, lazy: bool = False, **settings: Any) -> An
         From `open_survey` or `open_points`, with a DSM.
     lazy
         Give a Dask DataFrame instead, with one partition for each chunk and without the geometry column.
-    settings
+    chunk_size, settings
         As for `error_maps`, and `allometry`: "angiosperm", "gymnosperm", or a function from arrays of height
         and crown diameter in metres to kilograms.
     """
-    study = open_study(survey, Settings.from_options(**settings))
+    study = open_study(survey, Settings.from_options(**settings), chunk_size)
     if study.available < Needs.CROWNS:
         raise InputError("Trees cannot be found on a DTM alone. Open the survey with a dsm or a chm.")
     coverage, size = study.coverage, study.chunk_size(Needs.CROWNS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Raster, Window, chunk_edges
 
-MAX_HALO = 1500  # cells; a chunk with such a halo takes about 3 GB to work on
+MAX_HALO = 1500  # cells; a chunk with such a halo takes over 3 GB to work on
 
 
 class Halo(NamedTuple):
@@ -32,7 +32,8 @@ class Block(NamedTuple):
 def chunk_size_for(halo: Halo, wanted: int | None) -> int:
     """A multiple of the wanted size that holds the halo; by default one that the halo does not dwarf."""
     if wanted is None:
-        return DEFAULT_CHUNK_SIZE if max(halo) <= DEFAULT_CHUNK_SIZE // 4 else 2 * DEFAULT_CHUNK_SIZE
+        blocks = round(4 * max(halo) / 512)  # whole blocks of the usual tiled file
+        return min(max(512 * blocks, DEFAULT_CHUNK_SIZE), 2 * DEFAULT_CHUNK_SIZE)
     return wanted * -(-max(halo) // wanted)
 
 

@@ -35,6 +35,10 @@ class _Angle:
     """Degrees with their sine and cosine. The models take one in place of a slope, and so share the work."""
 
     def __init__(self, degrees: _Values) -> None:
+        if isinstance(degrees, list | tuple):
+            degrees = np.asarray(degrees)
+        elif hasattr(degrees, "drop_attrs"):  # or xarray would hand the slope's units on to lengths
+            degrees = degrees.drop_attrs(deep=False)
         radians = degrees * (np.pi / 180)
         self.degrees, self.sin, self.sec = degrees, np.sin(radians), 1 / np.cos(radians)
 

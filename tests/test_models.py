@@ -22,7 +22,7 @@ SHAPES = {
 
 @pytest.mark.parametrize("diameter", DUAN_TABLE_2)
 def test_edge_error_is_duans_table_2(diameter):
-    errors = models.edge_error(np.array([5, 10, 20, 30, 40, 50]), diameter / 2)
+    errors = models.edge_error([5, 10, 20, 30, 40, 50], diameter / 2)
     assert errors == pytest.approx(DUAN_TABLE_2[diameter], abs=0.011)
 
 
@@ -60,9 +60,10 @@ def test_closed_form_is_the_maximum_over_the_profile(shape):
 )
 def test_floats_arrays_and_lazy_xarray_agree_and_missing_stays_missing(model):
     slopes = np.array([50.0, np.nan])
-    lazy = model(xr.DataArray(slopes, dims="x").chunk())
+    lazy = model(xr.DataArray(slopes, dims="x", attrs={"units": "degree"}).chunk())
     for single, array, labelled in zip(model(50.0), model(slopes), lazy, strict=True):
         assert isinstance(single, float)
         assert labelled.chunks is not None
+        assert labelled.attrs == {}
         np.testing.assert_allclose(array, [single, np.nan])
         np.testing.assert_allclose(labelled, [single, np.nan])

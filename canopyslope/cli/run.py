@@ -65,7 +65,7 @@ def run(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Make the error maps, trees, corrected heights, biomass and report of a survey."""
+    """Make a survey's error maps, trees, biomass and report."""
     given = locals()
     settings: dict[str, Any] = {name: given[name] for name in ("preset", *Settings.__dataclass_fields__)}
     Settings.from_options(**settings)  # a bad option is told before any slow import
@@ -110,7 +110,7 @@ def demo(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Run the whole job on a steep synthetic forest, and compare the result with the truth."""
+    """Run the whole job on a synthetic forest of known truth."""
     from canopyslope.pipeline.demo import run_demo
 
     finished, scores = run_demo(output, overwrite=overwrite, quiet=quiet)
@@ -126,7 +126,7 @@ def export(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write the trees or the crown polygons of a run for a GIS or a spreadsheet."""
+    """Write a run's trees or crowns as GeoPackage or CSV."""
     if trees == crowns:
         raise InputError("Give --trees FILE, --crowns FILE, or both with two different files.")
     from canopyslope.pipeline.results import open_run

@@ -66,7 +66,7 @@ def open_survey(
     bounds
         (xmin, ymin, xmax, ymax) of the part that is wanted, in the CRS of the grid.
     chunk_size
-        The side of a chunk, in cells. It changes no result.
+        The side of a chunk in cells; by default that of a DataArray's own chunks, or 1024. It changes no result.
     """
     if dtm is None:
         raise InputError("There is no DTM. Give one with --dtm.")
@@ -98,8 +98,7 @@ def coverage_of(survey: xr.Dataset) -> Coverage:
     units = {"units": "m"} if "inputs" in survey.attrs else {}
     shared = units | {key: survey.attrs[key] for key in ["crs"] if key in survey.attrs}
     sources = {name: survey[name].assign_attrs(shared | survey[name].attrs) for name in names}
-    earlier, _ = survey.encoding.get("coverage", (None, None))
-    return _plan(sources, {}, earlier and earlier.chunk_size, list(survey.attrs.get("notices", [])))
+    return _plan(sources, {}, None, list(survey.attrs.get("notices", [])))
 
 
 def align_raster(source: Any, geobox: GeoBox, *, option: str) -> tuple[Raster, dict[str, Any]]:
@@ -126,6 +125,7 @@ def _plan(
     if len(inputs) > 1:
         _check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     window = _crop(grid, options.get("bounds"))
+    chunk_size = chunk_size or _own_chunk_size(leading.source)
     _check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
 
     rasters = {name: delivery.raster_on(grid) for name, delivery in inputs.items()}
@@ -136,6 +136,15 @@ def _plan(
     described = {name: delivery.description() for name, delivery in inputs.items()}
     attrs = {"inputs": described | {"options": options}, "notices": notices.tell(told)}
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
+
+
+def _own_chunk_size(source: Any) -> int | None:
+    """That of a DataArray in Dask chunks, unless they are strips or too large to work on."""
+    if not isinstance(source, xr.DataArray) or source.chunks is None:
+        return None
+    sides = sorted(source.data.chunksize)[-2:]
+    suits = source.data.npartitions > 1 and sides[1] <= min(4 * sides[0], 2 * DEFAULT_CHUNK_SIZE)
+    return sides[1] if suits else None
 
 
 def _check_roles(inputs: Mapping[str, list[Header]]) -> None:

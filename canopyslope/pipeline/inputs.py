@@ -15,13 +15,14 @@ from canopyslope.analysis.study import Study
 from canopyslope.analysis.treetops import Detector
 from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
-from canopyslope.io.survey import align_raster, coverage_of
+from canopyslope.io.survey import align_raster, checked_chunk_size, coverage_of
 from canopyslope.kernels.disk import SLACK
 from canopyslope.settings import Settings
 
 
-def open_study(survey: xr.Dataset, settings: Settings) -> Study:
+def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
     coverage, outlines = coverage_of(survey), None
+    coverage = replace(coverage, chunk_size=checked_chunk_size(chunk_size) or coverage.chunk_size)
     rasters, inputs = dict(coverage.rasters), dict(coverage.attrs.get("inputs", {}))
     warnings = []
     for name in "crown_radius", "crown_angle":

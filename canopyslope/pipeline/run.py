@@ -18,7 +18,6 @@ from canopyslope.errors import log
 from canopyslope.io.cog import store_to_cog
 from canopyslope.io.folder import Folder
 from canopyslope.io.plausibility import check_survey, diagnose
-from canopyslope.io.survey import checked_chunk_size
 from canopyslope.io.zarr_store import MapStore
 from canopyslope.layers import LAYERS
 from canopyslope.pipeline import layout
@@ -76,9 +75,7 @@ def run(
     settings
         As for `find_trees`, and `biomass_cell` and `tch_model`.
     """
-    study = open_study(survey, Settings.from_options(**settings))
-    if chunk_size is not None:
-        study = replace(study, coverage=replace(study.coverage, chunk_size=checked_chunk_size(chunk_size)))
+    study = open_study(survey, Settings.from_options(**settings), chunk_size)
     plan, folder = Plan.make(study, layers, format, no_trees), Folder(output)
     with open_scheduler(workers, scheduler, plan.bytes_per_task) as opened:
         from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened

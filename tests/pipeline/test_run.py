@@ -44,7 +44,7 @@ def counted(forest):
             data=da.from_array(array.values, 64).map_blocks(read, meta=array.values[:0, :0], name=name)
         )
 
-    return cs.open_survey(lazy("dtm"), lazy("dsm"), chunk_size=64), reads
+    return cs.open_survey(lazy("dtm"), lazy("dsm")), reads
 
 
 def test_maps_read_nothing_until_asked_and_then_only_what_they_need(counted):
@@ -66,6 +66,13 @@ def test_a_run_reads_each_chunk_once_after_its_sample(counted, tmp_path):
     cs.run(opened, tmp_path, layers="all", format=["zarr", "cog"], quiet=True)
     assert len(reads) == 32
     assert reads.total() <= 1.25 * 32
+
+
+def test_maps_come_in_the_chunks_that_the_user_chose(forest):
+    opened = cs.open_survey(forest.dtm, forest.dsm)
+    assert cs.error_maps(opened.chunk(100)).chm.chunks == ((100, 100, 56),) * 2
+    assert cs.error_maps(opened, chunk_size=128).chm.chunks == ((128, 128),) * 2
+    assert cs.error_maps(opened.chunk(y=1)).chm.chunks == ((256,),) * 2
 
 
 def test_a_run_holds_what_the_lazy_functions_give(forest, run):
