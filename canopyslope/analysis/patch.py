@@ -16,6 +16,7 @@ from canopyslope.analysis.pairing import Stand, pair_tops
 from canopyslope.analysis.treetops import Detector
 from canopyslope.halo import Block
 from canopyslope.kernels import Spacing
+from canopyslope.kernels.slope import horn_slope
 from canopyslope.kernels.spikes import find_spikes, replace_spikes
 from canopyslope.settings import Settings
 
@@ -106,7 +107,7 @@ class Patch:
 
     @_once
     def slope(self) -> np.ndarray:
-        return terrain.slope(self.dtm, self.spacing)
+        return horn_slope(self.dtm, self.spacing)
 
     @_once
     def aspect(self) -> np.ndarray:

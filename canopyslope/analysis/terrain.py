@@ -1,4 +1,4 @@
-"""Slope, aspect and mean slope of the ground, in degrees."""
+"""Aspect and mean slope of the ground, in degrees."""
 
 import numpy as np
 import xarray as xr
@@ -8,21 +8,14 @@ from canopyslope.kernels.disk import disk
 from canopyslope.kernels.focal import focal_mean_angle
 
 
-def slope(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
-    """Horn's 3 × 3 differences; missing where any of the nine cells is."""
-    import xrspatial
-
-    degrees = xrspatial.slope(_labelled(dtm, spacing)).values
-    degrees[np.isnan(dtm)] = np.nan  # Horn's differences skip the centre
-    return degrees
-
-
 def aspect(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
     """The direction downhill, clockwise from north; missing on level ground."""
     import xrspatial
 
     # Not every xarray-spatial heeds the cell size here, so it is given squares and the answer is stretched.
-    degrees = xrspatial.aspect(_labelled(dtm, (1.0, 1.0))).values
+    # Without units it would guess them, and take the coordinates of a small chunk for degrees.
+    coords = [(name, np.arange(size), {"units": "m"}) for name, size in zip("yx", dtm.shape, strict=True)]
+    degrees = xrspatial.aspect(xr.DataArray(dtm, coords, attrs={"res": (1.0, 1.0), "units": "m"})).values
     degrees[np.isnan(dtm) | (degrees < 0)] = np.nan
     if spacing[0] != spacing[1]:
         radians = np.radians(degrees)
@@ -38,10 +31,3 @@ def mean_slope(slopes: np.ndarray, dtm: np.ndarray, radius: float, spacing: Spac
     mean = focal_mean_angle(slopes, half_widths)
     mean[np.isnan(dtm)] = np.nan
     return mean
-
-
-def _labelled(dtm: np.ndarray, spacing: Spacing) -> xr.DataArray:
-    # Without units, xarray-spatial guesses them, and takes the coordinates of a small chunk for degrees.
-    axes = zip("yx", dtm.shape, spacing, strict=True)
-    coords = [(name, step * np.arange(size), {"units": "m"}) for name, size, step in axes]
-    return xr.DataArray(dtm, coords, attrs={"res": spacing[::-1], "units": "m"})
