@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import xrspatial
+from scenes import raster, survey
 
 import canopyslope as cs
-from scenes import raster, survey
 
 
 def test_slope_is_that_of_xarray_spatial_from_level_ground_to_cliffs():
