@@ -1,6 +1,8 @@
 import os
+import sys
 from pathlib import Path
 
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -31,3 +33,12 @@ def cli(capsys):
         return code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture(autouse=True)
+def no_client_is_left_behind():
+    """A client that outlives its cluster stays Dask's default, and a later test would wait on it for ever."""
+    yield
+    if "distributed" in sys.modules and (client := getattr(dask.base.get_scheduler(), "__self__", None)):
+        client.close(timeout=2)
+        pytest.fail(f"{client} was left as the default scheduler")

@@ -24,13 +24,14 @@ _TASKS_PER_THREAD = 3  # in flight, so that no worker waits while the next batch
 @contextmanager
 def connect(address: str) -> Iterator[Client]:
     try:
-        client = Client(address, timeout=CONNECT_TIMEOUT)
+        # A client that failed to connect would stay Dask's default, and hang all later work in the process.
+        client = Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {redact(address)}. Give the address that `dask scheduler` prints, "
             "such as tcp://host:8786, or leave --scheduler out to work on this machine."
         ) from error
-    with client:
+    with client, dask.config.set(scheduler=client.get):
         yield client
 
 
