@@ -7,24 +7,24 @@ __version__ = "0.1.0"
 
 # Each public name and its module. They are imported when first used, so that `--help` answers at once.
 _HOMES = {
-    "BiasModel": "pipeline.biomass_maps",
+    "BiasModel": "biomass.bias_model",
     "InputError": "errors",
-    "Run": "pipeline.results",
-    "error_maps": "api",
+    "Run": "results.run",
+    "error_maps": "canopy.lazy",
     "figures": None,
-    "find_trees": "api",
+    "find_trees": "canopy.lazy",
     "models": None,
-    "normalize": "pipeline.normalizing",
+    "normalize": "jobs.normalize",
     "open_points": "points.survey",
-    "open_run": "pipeline.results",
-    "open_survey": "io.survey",
-    "plots": "pipeline.plots",
-    "regrid": "pipeline.biomass_maps",
-    "run": "pipeline.run",
+    "open_run": "results.run",
+    "open_survey": "rasters.survey",
+    "plots": "field.plots",
+    "regrid": "biomass.bias_model",
+    "run": "jobs.run",
     "synthetic": None,
-    "to_cog": "io.cog",
-    "to_zarr": "io.zarr_store",
-    "validate": "pipeline.validation",
+    "to_cog": "writers.cog",
+    "to_zarr": "writers.zarr_store",
+    "validate": "field.validation",
 }
 __all__ = list(_HOMES)
 
@@ -32,21 +32,21 @@ if _TYPE_CHECKING:
     from canopyslope import figures as figures
     from canopyslope import models as models
     from canopyslope import synthetic as synthetic
-    from canopyslope.api import error_maps as error_maps
-    from canopyslope.api import find_trees as find_trees
+    from canopyslope.biomass.bias_model import BiasModel as BiasModel
+    from canopyslope.biomass.bias_model import regrid as regrid
+    from canopyslope.canopy.lazy import error_maps as error_maps
+    from canopyslope.canopy.lazy import find_trees as find_trees
     from canopyslope.errors import InputError as InputError
-    from canopyslope.io.cog import to_cog as to_cog
-    from canopyslope.io.survey import open_survey as open_survey
-    from canopyslope.io.zarr_store import to_zarr as to_zarr
-    from canopyslope.pipeline.biomass_maps import BiasModel as BiasModel
-    from canopyslope.pipeline.biomass_maps import regrid as regrid
-    from canopyslope.pipeline.normalizing import normalize as normalize
-    from canopyslope.pipeline.plots import plots as plots
-    from canopyslope.pipeline.results import Run as Run
-    from canopyslope.pipeline.results import open_run as open_run
-    from canopyslope.pipeline.run import run as run
-    from canopyslope.pipeline.validation import validate as validate
+    from canopyslope.field.plots import plots as plots
+    from canopyslope.field.validation import validate as validate
+    from canopyslope.jobs.normalize import normalize as normalize
+    from canopyslope.jobs.run import run as run
     from canopyslope.points.survey import open_points as open_points
+    from canopyslope.rasters.survey import open_survey as open_survey
+    from canopyslope.results.run import Run as Run
+    from canopyslope.results.run import open_run as open_run
+    from canopyslope.writers.cog import to_cog as to_cog
+    from canopyslope.writers.zarr_store import to_zarr as to_zarr
 else:
 
     def __getattr__(name: str) -> object:

@@ -10,11 +10,11 @@ import os
 from typing import TYPE_CHECKING
 
 from canopyslope.errors import InputError
-from canopyslope.pipeline.results import Run, as_run
 from canopyslope.report import axes, charts, extras
 from canopyslope.report.drawing import Drawing
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
+from canopyslope.results.run import Run, as_run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from canopyslope.errors import InputError
 
 MAX_WINDOW_RADIUS = 15.0  # m; where radii that grow with height stop
+SHRUB_HEIGHT = 1.8  # m; lower heights are not canopy
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 _LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
 

@@ -10,19 +10,20 @@ from typing import NoReturn
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import field, points, report, run
+from canopyslope.cli import export, field, points, report, run
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
     help="Map and correct the slope error of LiDAR canopy height models, tree heights and biomass.",
     no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 app.command()(run.demo)
 app.command()(run.run)
-app.command()(run.export)
+app.command()(export.export)
 app.command()(points.grid)
 app.command()(points.normalize)
 app.command()(field.validate)
@@ -51,7 +52,7 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         kind = "Warning" if record.levelno >= logging.WARNING else "Note"
-        print(f"{kind}: {redact(record.getMessage())}", file=sys.stderr)
+        print(f"{kind}: {redact(vars(record)['with_flags'])}", file=sys.stderr)
 
 
 def _tidy(arguments: list[str]) -> list[str]:
@@ -83,7 +84,7 @@ def main(arguments: list[str] | None = None) -> int:
         if "--debug" in arguments:
             raise
         if isinstance(error, InputError):
-            print(f"Error: {redact(error)}", file=sys.stderr)
+            print(f"Error: {redact(error.args[0])}", file=sys.stderr)
             return 2
         cause = str(error) if isinstance(error, OSError) else f"{type(error).__name__}: {error}"
         print(f"Error: {redact(cause).rstrip('.')}. Add --debug for the traceback.", file=sys.stderr)

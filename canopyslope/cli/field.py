@@ -2,12 +2,12 @@
 
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from canopyslope.cli.console import show, show_table
+from canopyslope.cli.options import RunFolder
 from canopyslope.errors import redact
 
-_Out = Annotated[str, Argument(metavar="OUT", help="The folder of a finished run.")]
 _FieldColumns = Annotated[
     list[str] | None,
     Option(
@@ -37,7 +37,7 @@ _MOST_PLOTS = 20
 
 
 def validate(
-    out: _Out,
+    out: RunFolder,
     field: Annotated[str, Option(metavar="FILE", help="Field trees: CSV, xlsx or a vector file.")],
     field_columns: _FieldColumns = None,
     field_crs: _FieldCrs = None,
@@ -54,7 +54,7 @@ def validate(
 ) -> None:
     """Score a run's trees, and plain CHM tops, against field trees."""
     options = dict(locals())
-    from canopyslope.pipeline import validation
+    from canopyslope.field import validation
 
     summary = validation.validate(options.pop("out"), **options).summary
     count, area = summary["plots"]["count"], summary["plots"]["area_ha"]
@@ -74,7 +74,7 @@ def validate(
 
 
 def plots(
-    out: _Out,
+    out: RunFolder,
     plots: Annotated[
         str, Option(metavar="FILE", help="Plots as polygons, or as centres in a table or vector file.")
     ],
@@ -95,7 +95,7 @@ def plots(
 ) -> None:
     """Compare plot heights before and after the correction."""
     options = dict(locals())
-    from canopyslope.pipeline.plots import plots as measure
+    from canopyslope.field.plots import plots as measure
 
     summary = measure(options.pop("out"), **options).summary
     columns = {

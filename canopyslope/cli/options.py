@@ -16,6 +16,15 @@ Crs = Annotated[str | None, Option("--crs", metavar="CRS", help="The CRS of inpu
 ZUnit = Annotated[
     str | None, Option(metavar="m|ft|us-ft", help="The unit of heights, whatever the files say.")
 ]
+Resolution = Annotated[
+    float | None, Option(metavar="M", help="Cell size.  [default: the DSM's, or as suits the points]")
+]
+DtmMethod = Annotated[
+    str | None, Option(metavar="tin|mean", help="How ground points become the DTM.  [default: tin]")
+]
+DsmMethod = Annotated[
+    str | None, Option(metavar="max|p95|idw|pitfree", help="How points become the DSM.  [default: max]")
+]
 Bounds = Annotated[str | None, Option(metavar="W,S,E,N", help="Work on this part only, in the grid's CRS.")]
 ChunkSize = Annotated[
     int | None, Option(metavar="CELLS", help="Width of a chunk of work; changes no result.")

@@ -10,22 +10,14 @@ from canopyslope.cli.console import show
 Sources = Annotated[
     list[str], Argument(metavar="SRC", help="Classified LAS, LAZ or COPC: files, folders, globs or URLs.")
 ]
-DtmMethod = Annotated[
-    str | None, Option(metavar="tin|mean", help="How ground points become the DTM.  [default: tin]")
-]
-DsmMethod = Annotated[
-    str | None, Option(metavar="max|p95|idw|pitfree", help="How points become the DSM.  [default: max]")
-]
 
 
 def grid(
     sources: Sources,
     output: options.Output,
-    resolution: Annotated[
-        float | None, Option(metavar="M", help="Cell size.  [default: from the density of the points]")
-    ] = None,
-    dtm_method: DtmMethod = None,
-    dsm_method: DsmMethod = None,
+    resolution: options.Resolution = None,
+    dtm_method: options.DtmMethod = None,
+    dsm_method: options.DsmMethod = None,
     preset: options.Preset = None,
     crs: options.Crs = None,
     z_unit: options.ZUnit = None,
@@ -37,25 +29,11 @@ def grid(
     quiet: options.Quiet = False,
 ) -> None:
     """Make dtm.tif and dsm.tif from classified points."""
-    from canopyslope.io.folder import Folder
-    from canopyslope.pipeline.gridding import grid_points
+    given = dict(locals())
+    from canopyslope.jobs.grid import grid_points
+    from canopyslope.storage.folder import Folder
 
-    plan = grid_points(
-        sources,
-        output,
-        resolution=resolution,
-        dtm_method=dtm_method,
-        dsm_method=dsm_method,
-        preset=preset,
-        crs=crs,
-        z_unit=z_unit,
-        bounds=bounds,
-        chunk_size=chunk_size,
-        workers=workers,
-        scheduler=scheduler,
-        overwrite=overwrite,
-        quiet=quiet,
-    )
+    plan = grid_points(given.pop("sources"), given.pop("output"), **given)
     (rows, cols), gridder = plan.window.shape, plan.gridder
     show(f"{cols:,} × {rows:,} cells of {gridder.lattice.resolution:g} m")
     show(f"DTM ({gridder.dtm_method}): {Folder(output) / 'dtm.tif'}")
@@ -74,18 +52,9 @@ def normalize(
     quiet: options.Quiet = False,
 ) -> None:
     """Turn the elevations of points into heights, crown by crown."""
-    from canopyslope.io.folder import Folder
-    from canopyslope.pipeline import normalizing
+    given = dict(locals())
+    from canopyslope.jobs.normalize import normalize
+    from canopyslope.storage.folder import Folder
 
-    paths = normalizing.normalize(
-        sources,
-        run,
-        output,
-        crs=crs,
-        z_unit=z_unit,
-        workers=workers,
-        scheduler=scheduler,
-        overwrite=overwrite,
-        quiet=quiet,
-    )
+    paths = normalize(given.pop("sources"), folder=given.pop("output"), **given)
     show(f"{len(paths):,} normalised {'file' if len(paths) == 1 else 'files'} in {Folder(output)}")

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli.console import show, show_table
 from canopyslope.errors import redact
-from canopyslope.layers import LAYERS
 
 _STATUSES = ("paired", "climbed", "dsm_only", "unresolved")
 

@@ -1,16 +1,14 @@
-"""`canopyslope run`, `demo` and `export`."""
+"""`canopyslope run` and `demo`."""
 
 from typing import Annotated, Any
 
 from typer import Option
 
+from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli import options
-from canopyslope.cli.console import show
 from canopyslope.cli.options import setting
-from canopyslope.cli.points import DsmMethod, DtmMethod
 from canopyslope.cli.results import show_results, show_truth
-from canopyslope.errors import InputError, redact
-from canopyslope.layers import LAYERS
+from canopyslope.errors import InputError
 from canopyslope.settings import Settings
 
 _Sources = list[str] | None
@@ -53,11 +51,9 @@ def run(
     nodata: Annotated[
         float | None, Option(metavar="VALUE", help="Another value that marks missing cells.")
     ] = None,
-    resolution: Annotated[
-        float | None, Option(metavar="M", help="Cell size.  [default: the DSM's, or as suits the points]")
-    ] = None,
-    dtm_method: DtmMethod = None,
-    dsm_method: DsmMethod = None,
+    resolution: options.Resolution = None,
+    dtm_method: options.DtmMethod = None,
+    dsm_method: options.DsmMethod = None,
     bounds: options.Bounds = None,
     chunk_size: options.ChunkSize = None,
     workers: options.Workers = None,
@@ -78,8 +74,8 @@ def run(
     if not points and (dtm_method or dsm_method):
         raise InputError("--dtm-method and --dsm-method grid points. Leave them out, or give --points.")
 
-    from canopyslope.io.survey import open_survey
-    from canopyslope.pipeline.run import run
+    from canopyslope.jobs.run import run
+    from canopyslope.rasters.survey import open_survey
 
     reading: dict[str, Any] = {
         "crs": crs,
@@ -111,30 +107,8 @@ def demo(
     quiet: options.Quiet = False,
 ) -> None:
     """Run the whole job on a synthetic forest of known truth."""
-    from canopyslope.pipeline.demo import run_demo
+    from canopyslope.jobs.demo import run_demo
 
     finished, scores = run_demo(output, overwrite=overwrite, quiet=quiet)
     show_truth(scores)
     show_results(finished.summary, output)
-
-
-def export(
-    out: options.RunFolder,
-    trees: Annotated[str | None, Option(metavar="FILE", help="A .gpkg or .csv for the trees.")] = None,
-    crowns: Annotated[
-        str | None, Option(metavar="FILE", help="A .gpkg for the outlines of the crowns.")
-    ] = None,
-    overwrite: options.Overwrite = False,
-) -> None:
-    """Write a run's trees or crowns as GeoPackage or CSV."""
-    if trees == crowns:
-        raise InputError("Give --trees FILE, --crowns FILE, or both with two different files.")
-    from canopyslope.pipeline.results import open_run
-
-    finished = open_run(out)
-    if trees is not None:
-        finished.export_trees(trees, overwrite=overwrite)
-        show(f"Trees: {redact(trees)}")
-    if crowns is not None:
-        finished.export_crowns(crowns, overwrite=overwrite)
-        show(f"Crowns: {redact(crowns)}")

@@ -5,11 +5,11 @@ needs no answer. `spacing` is the metres between rows and between columns. A cel
 """
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 
-_Function = TypeVar("_Function", bound=Callable)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 Spacing = tuple[float, float]
 
 

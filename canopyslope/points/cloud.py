@@ -13,8 +13,9 @@ import shapely
 from pyproj import CRS
 
 from canopyslope.errors import InputError, log, redact
-from canopyslope.io.sources import expand_sources, is_url
-from canopyslope.io.units import (
+from canopyslope.points.las import LasFile, Slab, require_laspy
+from canopyslope.points.lattice import MOST_STEPS, Bounds, Lattice
+from canopyslope.rasters.units import (
     height_unit,
     horizontal_crs,
     parse_crs,
@@ -22,8 +23,8 @@ from canopyslope.io.units import (
     unit_name,
     vertical_unit,
 )
-from canopyslope.points.las import LasFile, Slab, require_laspy
-from canopyslope.points.lattice import MOST_STEPS, Bounds, Lattice
+from canopyslope.storage.folder import is_url
+from canopyslope.storage.sources import expand_sources
 
 _PROBE_SIZE, _MOST_PROBES = 50_000, 200
 _NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised

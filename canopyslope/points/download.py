@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from typing import IO, Any
 
-from canopyslope.io.remote import file_system, reaching, remote_version
+from canopyslope.storage.remote import file_system, reaching, remote_version
 
 _READ_AHEAD = 2**18  # bytes
 

@@ -12,7 +12,7 @@ import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopyslope.io.units import FOOT, US_FOOT, horizontal_crs, vertical_unit
+from canopyslope.rasters.units import FOOT, US_FOOT, horizontal_crs, vertical_unit
 
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
 _VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY = 4096, 4099

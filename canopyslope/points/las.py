@@ -15,9 +15,9 @@ import numpy as np
 from pyproj import CRS
 
 from canopyslope.errors import InputError, redact
-from canopyslope.io.sources import is_url
 from canopyslope.points.georeference import georeference
 from canopyslope.points.lattice import Bounds
+from canopyslope.storage.folder import is_url
 
 GROUND, NOISE = 2, (7, 18)
 #: Points to a task. LAZ is compressed in chunks, nearly always of 50,000, so this many end with a chunk.

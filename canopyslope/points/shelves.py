@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from canopyslope.io.folder import Folder
 from canopyslope.kernels import kernel
 from canopyslope.points.lattice import Box
+from canopyslope.storage.folder import Folder
 
 GROUND, SURFACE = 0, 1  # the layers
 _BLOCKS, _POINT_BYTES = 64, 12

@@ -21,14 +21,14 @@ from odc.geo.geobox import GeoBox
 
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Window
 from canopyslope.errors import InputError, log, redact
-from canopyslope.io.sources import listed
-from canopyslope.io.survey import checked_bounds, checked_chunk_size
 from canopyslope.points.cloud import Cloud, open_cloud
 from canopyslope.points.gridder import DSM_METHODS, DTM_METHODS, Gridder
 from canopyslope.points.las import LasFile, Slab
 from canopyslope.points.lattice import Lattice
 from canopyslope.points.shelves import Shelf, TemporaryShelf
+from canopyslope.rasters.survey import checked_bounds, checked_chunk_size
 from canopyslope.settings import PRESETS, check_choice
+from canopyslope.storage.sources import listed
 
 _RESOLUTIONS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # m
 _PULSES_PER_CELL = 1.4  # at random, these leave a quarter of the cells to be filled

@@ -12,7 +12,7 @@ from canopyslope.report.colours import CHM, GREY, INK, MODEL, TRUE
 from canopyslope.report.drawing import Dots, Drawing, Line, Mark, round_top, round_up
 
 if TYPE_CHECKING:
-    from canopyslope.pipeline.results import Run
+    from canopyslope.results.run import Run
 
 _MOST_DOTS = 2500
 _MARGIN = 0.03  # of an axis, at each end, so that no dot on its limit is cut

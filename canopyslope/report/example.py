@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope.coverage import Window, metres_per_unit
-from canopyslope.pipeline import layout
 from canopyslope.report import colours, extras
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
 from canopyslope.report.maps import framed
 from canopyslope.report.wording import amount
+from canopyslope.results import layout
 
 if TYPE_CHECKING:
-    from canopyslope.pipeline.results import Run
+    from canopyslope.results.run import Run
 
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 _NEAREST = 15.0  # m on each side of the tree

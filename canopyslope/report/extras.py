@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopyslope.errors import InputError
-from canopyslope.io.tables import read_arrays, read_points
-from canopyslope.pipeline import layout
+from canopyslope.results import layout
+from canopyslope.writers.parquet import read_arrays, read_points
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from canopyslope.pipeline.results import Run
+    from canopyslope.results.run import Run
 
 
 def arrays(run: Run, name: str) -> dict[str, np.ndarray]:

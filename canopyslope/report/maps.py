@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope.coverage import metres_per_unit
-from canopyslope.pipeline import layout
 from canopyslope.report import colours, extras
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
+from canopyslope.results import layout
 
 if TYPE_CHECKING:
-    from canopyslope.pipeline.results import Run
+    from canopyslope.results.run import Run
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
 _FINEST = 120  # the eye takes in no more patches than this across a map

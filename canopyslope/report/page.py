@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from canopyslope.canopy.layers import LAYERS
 from canopyslope.errors import log, redact
-from canopyslope.layers import LAYERS
-from canopyslope.pipeline import layout
 from canopyslope.report import charts, extras, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
+from canopyslope.results import layout
 
 if TYPE_CHECKING:
-    from canopyslope.pipeline.results import Run
+    from canopyslope.results.run import Run
 
 
 def write_report(run: Run) -> None:

@@ -41,11 +41,11 @@ class Canvas:
 
     def _left(self, x: float | np.ndarray) -> float:
         west, east = self.drawing.x
-        return np.round(100 * (x - west) / (east - west), 3)  # type: ignore[return-value]
+        return np.round(100 * (x - west) / (east - west), 3)
 
     def _top(self, y: float | np.ndarray) -> float:
         south, north = self.drawing.y
-        return np.round(100 * (north - y) / (north - south), 3)  # type: ignore[return-value]
+        return np.round(100 * (north - y) / (north - south), 3)
 
     def _element(self, mark: Line | Area | Dots) -> Markup:
         points = np.c_[self._left(mark.x) * _WIDTH, self._top(mark.y) * self._height] / 100

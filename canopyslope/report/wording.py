@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from markupsafe import Markup, escape
 
-from canopyslope.layers import Needs, choose_layers
+from canopyslope.canopy.layers import Needs, choose_layers
 from canopyslope.settings import Settings
 
 if TYPE_CHECKING:

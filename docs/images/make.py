@@ -9,7 +9,7 @@ from matplotlib.patches import Arc
 from PIL import Image
 
 import canopyslope as cs
-from canopyslope.pipeline.demo import run_demo
+from canopyslope.jobs.demo import run_demo
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 
 HERE = Path(__file__).parent

@@ -12,7 +12,7 @@ from object_storage import s3_bucket  # noqa: F401
 from rio_cogeo import cog_validate
 
 import canopyslope as cs
-from canopyslope.pipeline.gridding import grid_points
+from canopyslope.jobs.grid import grid_points
 from canopyslope.points import las
 from canopyslope.points.gridder import Gridder
 from canopyslope.points.simulation import write_cloud

@@ -1,1 +1,0 @@
-"""The forestry: lazy xarray in, lazy xarray or tables out. Nothing here opens a file."""

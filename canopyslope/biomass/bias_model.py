@@ -1,0 +1,216 @@
+"""For users who have a biomass map already: error layers on its grid, and a model that corrects it."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import odc.geo.xr  # noqa: F401 (gives arrays their `.odc`)
+import rioxarray
+import xarray as xr
+from odc.geo.geobox import GeoBox
+from rasterio.errors import RasterioError
+
+from canopyslope.biomass.area_mean import area_mean
+from canopyslope.biomass.bias_curve import MIN_CELLS, BiasCurve, cross_validate, fit_curve, usable_cells
+from canopyslope.canopy.lazy import error_maps
+from canopyslope.coverage import DEFAULT_CHUNK_SIZE, metres_per_unit
+from canopyslope.errors import InputError, log, redact
+from canopyslope.rasters.survey import open_survey
+from canopyslope.results.run import Run, as_run
+from canopyslope.storage.folder import Folder
+from canopyslope.storage.vectors import read_bytes
+
+_FORMAT, _FORMAT_VERSION = "canopyslope bias model", 1
+_BANDS = ["agb", "agb_chm", "mean_slope", "tch", "valid_fraction"]
+
+
+def regrid(layer: Any, like: Any) -> xr.DataArray:
+    """The area-weighted mean of `layer` in each cell of the grid of `like`, as a lazy DataArray.
+
+    Each is a raster's path or URL, or a DataArray; `like` may also be a Dataset. They may differ in CRS, cell
+    size and rotation. Missing cells take no part, and a cell without any valid area is NaN.
+    """
+    layer, like = _one_band(layer, "The layer"), _open(like)
+    source, target = _geobox(layer), _geobox(like)
+    if (source.crs is None) != (target.crs is None):
+        log.warning("Only one of the layer and the grid has a CRS, so both are taken to be in that one.")
+    dims = like.odc.spatial_dims
+    coords = {
+        name: coord for name, coord in like.coords.items() if coord.dims and set(coord.dims) <= set(dims)
+    }
+    attrs = {key: layer.attrs[key] for key in ("units", "long_name") if key in layer.attrs}
+    mean = xr.DataArray(area_mean(layer.data, source, target), coords, dims, layer.name, attrs)
+    mean = mean.rio.set_spatial_dims(dims[1], dims[0])
+    if target.crs is not None:
+        mean.rio.write_crs(target.crs.wkt, inplace=True)
+    return mean.rio.write_transform(target.transform, inplace=True)
+
+
+@dataclass(frozen=True)
+class BiasModel:
+    """The relative bias of tree-based biomass from a CHM, as a function of mean slope and canopy height.
+
+    Make one with `fit` or `load`. `scores` holds the mean error and RMSE, in Mg/ha, from spatially blocked
+    cross-validation: `uncorrected`, corrected by one `constant` factor, by the `model`, and by the
+    `model_without_height`.
+    """
+
+    coefficients: dict[str, float]
+    scores: dict[str, Any]
+    #: The run's cell sizes and slope radius, in metres.
+    fitted_on: dict[str, float]
+
+    @classmethod
+    def fit(cls, run: Run | str | os.PathLike[str]) -> BiasModel:
+        """Fit and score the model on the cells of a finished run's `biomass.tif`."""
+        run = as_run(run)
+        bands = run.biomass[_BANDS]
+        bands = bands.assign_coords(y=np.arange(bands.sizes["y"]), x=np.arange(bands.sizes["x"]))
+        table = bands.reset_coords(drop=True).rename(y="row", x="col").to_dataframe().reset_index()
+        cells = usable_cells(table)
+        if len(cells) < MIN_CELLS:
+            raise InputError(
+                f"{run._folder} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
+                "Run a larger area, or give a smaller --biomass-cell."
+            )
+        scores = cross_validate(cells)
+        if scores["model"]["rmse"] > scores["uncorrected"]["rmse"]:
+            log.warning(
+                "In cross-validation the model makes biomass worse: the run has little slope error to learn."
+            )
+        settings = run.summary["settings"]
+        fitted_on = {name: float(settings[name]) for name in ("biomass_cell", "slope_radius")}
+        coefficients = {name: float(value) for name, value in asdict(fit_curve(cells)).items()}
+        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON."""
+        folder, name = Folder.holding(path)
+        with folder.expecting_to_write():
+            folder.write_json(name, {"format": _FORMAT, "format_version": _FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> BiasModel:
+        """Read a model that `save` wrote."""
+        content = read_bytes(path)
+        try:
+            saved = json.loads(content)
+            if saved["format"] == _FORMAT and saved["format_version"] > _FORMAT_VERSION:
+                raise InputError(f"{redact(path)} was saved by a newer canopyslope. Upgrade to read it.")
+            model = cls(saved["coefficients"], saved["scores"], saved["fitted_on"])
+            sizes = model.fitted_on["slope_radius"], model.fitted_on["resolution"]
+            if all(map(math.isfinite, [*asdict(BiasCurve(**model.coefficients)).values(), *sizes])):
+                return model
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise InputError(
+            f"{redact(path)} is damaged, or no bias model. Give a file that BiasModel.save wrote."
+        )
+
+    def apply(self, biomass_map: Any, dtm: Any, canopy_height: Any = None) -> xr.Dataset:
+        """Correct a CHM-based biomass map in Mg/ha, which is a raster's path or a DataArray.
+
+        `dtm` is what `open_survey` takes as one, or an opened survey. `canopy_height` is a CHM or
+        a map of mean canopy height on any grid; where there is none, height follows from the biomass.
+
+        The result is in memory, on the map's grid: `agb` (corrected), `agb_bias`, `relative_bias`,
+        `mean_slope`, and `extrapolated`, true where slope or height is beyond what the model was fitted on.
+        """
+        biomass = _one_band(biomass_map, "The biomass map")
+        survey = dtm if isinstance(dtm, xr.Dataset) else open_survey(dtm=dtm)
+        slope = error_maps(survey, slope_radius=self.fitted_on["slope_radius"])["mean_slope"]
+        self._check_resolution(_geobox(slope))
+        grid = regrid(slope, biomass).compute()
+        curve, values = BiasCurve(**self.coefficients), biomass.to_numpy().astype(np.float32)
+        height = curve.height_of(values)
+        if canopy_height is not None:
+            measured = regrid(canopy_height, biomass).to_numpy()
+            height = np.where(np.isnan(measured), height, measured)
+        bias = curve.relative_bias(grid.data, height)
+        corrected = np.where(values == 0, 0, values / (1 + bias)).astype(np.float32)
+        forest = values > 0
+        extrapolated = curve.extrapolates(grid.data, height) & forest & np.isfinite(bias)
+        if extrapolated.any():
+            log.warning(
+                "%d of %d cells with biomass are steeper than %.0f°, or not %.1f to %.1f m tall. "
+                "The model has not seen the like, and gives them the bias at that limit; see `extrapolated`.",
+                *(extrapolated.sum(), forest.sum(), curve.max_slope, curve.min_height, curve.max_height),
+            )
+        if unknown := np.sum(forest & np.isnan(bias)):
+            log.warning(
+                "%d of %d cells with biomass have no DTM under them, and are missing.", unknown, forest.sum()
+            )
+        layers = {
+            "agb": (corrected, "Mg/ha"),
+            "agb_bias": (values - corrected, "Mg/ha"),
+            "relative_bias": (bias.astype(np.float32), "1"),
+            "mean_slope": (grid.data, "degree"),
+            "extrapolated": (extrapolated, "1"),
+        }
+        return xr.Dataset(
+            {
+                name: grid.copy(data=data).drop_attrs(deep=False).assign_attrs(units=unit)
+                for name, (data, unit) in layers.items()
+            }
+        )
+
+    def _check_resolution(self, geobox: GeoBox) -> None:
+        size, fitted = _cell_size(geobox), self.fitted_on["resolution"]
+        if size > max(2 * self.fitted_on["slope_radius"], 2 * fitted):
+            log.warning(
+                "The DTM has %g m cells and the model was fitted on %g m. So coarse a DTM flattens slopes, "
+                "and the correction will be too small.",
+                size,
+                fitted,
+            )
+
+
+def _cell_size(geobox: GeoBox) -> float:
+    return abs(geobox.transform.a) * metres_per_unit(geobox)
+
+
+def _open(raster: Any) -> Any:
+    if isinstance(raster, xr.DataArray | xr.Dataset):
+        return raster
+    if not isinstance(raster, str | os.PathLike):
+        raise InputError(
+            f"A {type(raster).__name__} has no place on the map. Give a raster file or a DataArray."
+        )
+    try:
+        chunks = {"band": 1, "y": DEFAULT_CHUNK_SIZE, "x": DEFAULT_CHUNK_SIZE}
+        return rioxarray.open_rasterio(os.path.expanduser(raster), mask_and_scale=True, chunks=chunks)
+    except RasterioError as error:
+        raise InputError(f"{redact(raster)} was not found, or is no raster. Check its path.") from error
+
+
+def _one_band(raster: Any, what: str) -> xr.DataArray:
+    """The raster as (y, x), with NaN where it is missing."""
+    array = _open(raster)
+    if isinstance(array, xr.DataArray):
+        _geobox(array)
+        dims = array.odc.spatial_dims
+        others = [dim for dim in array.dims if dim not in dims]
+        if all(array.sizes[dim] == 1 for dim in others):
+            nodata, array = array.rio.nodata, array.squeeze(others, drop=True).transpose(*dims)
+            if nodata is None or np.isnan(nodata):
+                return array
+            cells = array.data if array.chunks else array.chunk(DEFAULT_CHUNK_SIZE).data
+            return array.copy(data=np.where(cells == nodata, np.float32(np.nan), cells))
+    name = what if array is raster else redact(raster)
+    raise InputError(f"{name} has several bands or layers. Pick one, and give it as a DataArray.")
+
+
+def _geobox(raster: Any) -> GeoBox:
+    geobox = raster.odc.geobox
+    if not isinstance(geobox, GeoBox):
+        raise InputError(
+            "An array without x and y coordinates has no place on the map. Open it with rioxarray."
+        )
+    return geobox

@@ -1,0 +1,100 @@
+"""Crowns that the user drew: each polygon is one tree, as in Duan et al. (2015)."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+
+from canopyslope.canopy.crowns import GAP_HEIGHT
+from canopyslope.canopy.pairing import Stand, Status
+from canopyslope.coverage import Window
+from canopyslope.kernels.crowns import NO_CROWN
+from canopyslope.kernels.treetops import find_peaks
+
+MAX_WIDTH = 100.0  # m; nothing wider is one tree's crown
+
+
+class Outlines:
+    """The polygons of a whole survey, in its CRS, to be dealt out to the chunks."""
+
+    def __init__(self, polygons: Any, transform: Affine, metres_per_unit: float) -> None:
+        def widths(shapes: np.ndarray) -> np.ndarray:
+            corners = shapely.bounds(shapes)
+            return (corners[:, 2:] - corners[:, :2]).max(axis=1) * metres_per_unit
+
+        # A multi-part polygon is one crown, unless its parts are scattered, as in a dissolved layer.
+        shapes = np.asarray(polygons, object)
+        scattered = widths(shapes) > MAX_WIDTH
+        shapes = np.concatenate([shapes[~scattered], shapely.get_parts(shapes[scattered])])
+        fits = widths(shapes) <= MAX_WIDTH
+        self.too_wide = int((~fits).sum())
+        self.reach = float(widths(shapes[fits]).max(initial=0))
+        # Sorted, so that the order of the file's rows decides no overlap.
+        self._wkb, first = np.unique(shapely.to_wkb(shapes[fits]), return_index=True)
+        self._index, self._transform = shapely.STRtree(shapes[fits][first]), transform
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(b"".join(self._wkb)).hexdigest()[:16]
+
+    def within(self, window: Window) -> np.ndarray:
+        """The polygons that may touch the window, as WKB."""
+        a = self._transform
+        x, y = a.c + a.a * np.array(window[2:]), a.f + a.e * np.array(window[:2])
+        return self._wkb[np.sort(self._index.query(shapely.box(x[0], y[1], x[1], y[0])))]
+
+
+def outlined_trees(
+    wkb: np.ndarray, dsm: np.ndarray, chm: np.ndarray, frame: Window, transform: Affine, min_height: float
+) -> tuple[Stand, np.ndarray]:
+    """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
+    cells, owners = _rasterize(shapely.from_wkb(wkb), frame, transform)
+    canopy = chm.take(cells) >= GAP_HEIGHT
+    cells, owners = cells[canopy], owners[canopy]
+
+    def highest(surface: np.ndarray) -> np.ndarray:
+        # A peak comes first, because an outline often catches the flank of a taller neighbour.
+        order = np.lexsort((cells, -surface.take(cells), ~find_peaks(surface).take(cells), owners))
+        return cells[order[np.unique(owners[order], return_index=True)[1]]]
+
+    apexes, tops = highest(dsm), highest(chm)
+    tops = np.where(chm.take(tops) >= chm.take(apexes), tops, apexes)
+    trees = np.flatnonzero(chm.take(apexes) >= min_height)
+    trees = trees[np.argsort(apexes[trees])]
+    number_of = np.full(len(wkb), NO_CROWN, np.int32)
+    number_of[np.unique(owners)[trees]] = np.arange(len(trees))
+    numbers = np.full(dsm.shape, NO_CROWN, np.int32)
+    numbers.flat[cells] = number_of[owners]
+    status = np.full(len(trees), Status.paired, np.int8)
+    return Stand(apexes[trees], tops[trees], status, duplicates=tops[:0]), numbers
+
+
+def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarray, np.ndarray]:
+    """The cells whose centres lie in a polygon, and that polygon; of several, the one they are deepest in."""
+    x = a.c + a.a * (np.arange(frame.left, frame.right) + 0.5)
+    y = a.f + a.e * (np.arange(frame.top, frame.bottom) + 0.5)
+    west, south, east, north = shapely.bounds(polygons).T
+    # The outermost ring is left out, as in every kernel.
+    left, top = np.searchsorted(x[1:-1], west) + 1, np.searchsorted(-y[1:-1], -north) + 1
+    width = np.searchsorted(x[1:-1], east, "right") + 1 - left
+    count = width * (np.searchsorted(-y[1:-1], -south, "right") + 1 - top)
+    owners = np.repeat(np.arange(len(polygons)), count)
+    down, right = np.divmod(
+        np.arange(len(owners)) - np.repeat(np.cumsum(count) - count, count), width[owners]
+    )
+    rows, cols = top[owners] + down, left[owners] + right
+    shapely.prepare(polygons)
+    inside = shapely.intersects_xy(polygons[owners], x[cols], y[rows])
+    owners, rows, cols = owners[inside], rows[inside], cols[inside]
+
+    centres = shapely.get_coordinates(shapely.centroid(polygons))[owners]
+    outward = ((x[cols] - centres[:, 0]) ** 2 + (y[rows] - centres[:, 1]) ** 2) / shapely.area(polygons)[
+        owners
+    ]
+    order = np.argsort(outward, kind="stable")
+    cells, first = np.unique((rows * len(x) + cols)[order], return_index=True)
+    return cells, owners[order[first]]

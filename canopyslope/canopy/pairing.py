@@ -1,0 +1,106 @@
+"""From the tops of the DSM and of the CHM to trees (Alexander et al. 2018, extended)."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from canopyslope.canopy.treetops import Detector
+from canopyslope.kernels import Spacing
+from canopyslope.kernels.walks import NOWHERE, climb
+
+CLIMB_REACH = 10.0  # m; from a CHM top to its apex, and on the way there
+MERGE_STEPS = 2
+
+
+class Status(IntEnum):
+    paired = 0
+    climbed = 1
+    dsm_only = 2
+    unresolved = 3
+
+
+class Stand(NamedTuple):
+    """The trees of a patch, in the order of their cells."""
+
+    #: The apex; for an unresolved tree, its CHM top.
+    cells: np.ndarray
+    chm_tops: np.ndarray
+    status: np.ndarray
+    #: The CHM tops that reached a tree which has a closer one.
+    duplicates: np.ndarray
+
+    @property
+    def has_apex(self) -> np.ndarray:
+        return self.status != Status.unresolved
+
+    @property
+    def apexes(self) -> np.ndarray:
+        return self.cells[self.has_apex]
+
+
+def pairing_reach(detector: Detector) -> float:
+    """How far away a cell can change a tree: by changing a rival top, or where that top climbs to."""
+    if detector.rule.merges_bumps:
+        return 2 * CLIMB_REACH + detector.reach
+    return CLIMB_REACH + max(CLIMB_REACH, detector.reach)
+
+
+def distance(cells: np.ndarray, others: np.ndarray, columns: int, spacing: Spacing) -> np.ndarray:
+    rows, cols = cells // columns - others // columns, cells % columns - others % columns
+    return np.sqrt((rows * spacing[0]) ** 2 + (cols * spacing[1]) ** 2)
+
+
+def pair_tops(
+    dsm: np.ndarray, chm: np.ndarray, dsm_tops: np.ndarray, chm_tops: np.ndarray, detector: Detector
+) -> Stand:
+    """Climb the DSM from each CHM top, and give each peak that is an apex the closest top that reached it."""
+    is_dsm_top = np.zeros(dsm.size, bool)
+    is_dsm_top[dsm_tops] = True
+    peaks = _peaks_reached(dsm, chm, chm_tops, is_dsm_top, detector)
+    heights = np.where(peaks == NOWHERE, np.nan, chm.take(peaks))
+    paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
+    if detector.rule.merges_bumps or detector.morphological:
+        # So narrow a window finds the small trees beside a tall one, and their climb ends on its apex.
+        paired &= too_tall
+    climbed = ~paired & too_tall & (heights >= detector.min_height)
+    climbed[climbed] = detector.summits(dsm, peaks[climbed], chm) == peaks[climbed]
+
+    claims = np.flatnonzero(paired | climbed)
+    lengths = distance(chm_tops[claims], peaks[claims], dsm.shape[1], detector.spacing)
+    claims = claims[np.argsort(lengths, kind="stable")]
+    apexes, closest = np.unique(peaks[claims], return_index=True)
+    kept = claims[closest]
+    unreached = np.setdiff1d(dsm_tops, apexes, assume_unique=True)
+    # A window too narrow for the eight neighbours lets a top that climbs nowhere be a DSM top itself.
+    lost = ~np.isin(peaks, apexes, kind="table") & ~np.isin(chm_tops, unreached, kind="table")
+    spare = ~lost
+    spare[kept] = False
+
+    cells = np.concatenate([apexes, unreached, chm_tops[lost]])
+    tops = np.concatenate([chm_tops[kept], np.full(len(unreached), NOWHERE), chm_tops[lost]])
+    status = np.concatenate(
+        [
+            np.where(paired[kept], Status.paired, Status.climbed),
+            np.full(len(unreached), Status.dsm_only),
+            np.full(lost.sum(), Status.unresolved),
+        ]
+    )
+    order = np.argsort(cells)
+    return Stand(cells[order], tops[order], status[order].astype(np.int8), chm_tops[spare])
+
+
+def _peaks_reached(
+    dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, is_dsm_top: np.ndarray, detector: Detector
+) -> np.ndarray:
+    reaches = np.full(len(tops), CLIMB_REACH)
+    peaks = climb(dsm, tops, tops, reaches, detector.spacing)
+    # A bump that was merged into a tree hands its climbers on to that tree.
+    moving = np.arange(len(tops))
+    for _ in range(MERGE_STEPS if detector.rule.merges_bumps else 0):
+        at = peaks[moving]
+        moving = moving[(at != NOWHERE) & ~is_dsm_top[at] & ~np.isnan(chm.take(at))]
+        summits = detector.summits(dsm, peaks[moving], chm)
+        moving, summits = moving[summits != peaks[moving]], summits[summits != peaks[moving]]
+        peaks[moving] = climb(dsm, summits, tops[moving], reaches[moving], detector.spacing)
+    return peaks

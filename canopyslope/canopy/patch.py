@@ -1,0 +1,193 @@
+"""One chunk with its halo, and everything that is worked out on it: each thing once, and only if asked for."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from affine import Affine
+
+from canopyslope import models
+from canopyslope.canopy import terrain
+from canopyslope.canopy.crowns import Crowns, delineate, describe
+from canopyslope.canopy.pairing import Stand, pair_tops
+from canopyslope.canopy.treetops import Detector
+from canopyslope.engine.halo import Block
+from canopyslope.kernels import Spacing
+from canopyslope.kernels.slope import horn_slope
+from canopyslope.kernels.spikes import find_spikes, replace_spikes
+from canopyslope.settings import Settings
+
+
+class Site(NamedTuple):
+    """What all patches of a survey share."""
+
+    settings: Settings
+    transform: Affine
+    #: The width of the whole grid, from which the ids of trees follow.
+    columns: int
+    spacing: Spacing
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as _once
+else:
+
+    def _once(compute: Callable[[Patch], Any]) -> property:
+        """A cached property. That of functools has, in Python 3.11, one lock for all patches."""
+
+        def get(patch: Patch) -> Any:
+            with patch._lock:
+                if compute.__name__ not in patch._known:
+                    patch._known[compute.__name__] = compute(patch)
+                return patch._known[compute.__name__]
+
+        return property(get, doc=compute.__doc__)
+
+
+class Patch:
+    """Arrays cover the chunk and its halo, and are right within the chunk; `trim` cuts that part out."""
+
+    def __init__(self, block: Block, site: Site, outlines: np.ndarray | None = None) -> None:
+        self.block, self.site, self.outlines = block, site, outlines
+        self.settings, self.spacing = site.settings, site.spacing
+        self.window, self.frame = block.window, block.window.grown(*block.halo)
+        self.core = self.window.relative_to(self.frame)
+        self.dtm = block.cells["dtm"]
+        self.detector: Detector = Detector(site.settings, site.spacing)
+        self._known: dict[str, Any] = {}
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Patch, (self.block, self.site, self.outlines)
+
+    def __sizeof__(self) -> int:
+        """For Dask, which weighs what it holds: the inputs, and the several arrays that they grow into."""
+        return 4 * sum(cells.nbytes for cells in self.block.cells.values())
+
+    def trim(self, array: np.ndarray) -> np.ndarray:
+        return array[self.core.slices]
+
+    def in_core(self, cells: np.ndarray) -> np.ndarray:
+        (rows, cols), core = np.divmod(cells, self.dtm.shape[1]), self.core
+        return (core.top <= rows) & (rows < core.bottom) & (core.left <= cols) & (cols < core.right)
+
+    def flag(self, cells: np.ndarray) -> np.ndarray:
+        flags = np.zeros(self.dtm.shape, np.uint8)
+        flags.flat[cells] = 1
+        return self.trim(flags)
+
+    def place(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the cells on the survey's whole grid."""
+        rows, cols = np.divmod(cells, self.dtm.shape[1])
+        return rows + self.frame.top, cols + self.frame.left
+
+    def ids(self, cells: np.ndarray) -> np.ndarray:
+        rows, cols = self.place(cells)
+        return rows * self.site.columns + cols + 1
+
+    def coordinates(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (rows, cols), a = self.place(cells), self.site.transform
+        return a.c + a.a * (cols + 0.5), a.f + a.e * (rows + 0.5)
+
+    def crown_model(self, where: Callable[[np.ndarray], np.ndarray]) -> tuple[Any, Any]:
+        """R and ψ: numbers, or the cells of their rasters that `where` picks. Impossible cells are missing."""
+
+        def value(name: str, below: float) -> Any:
+            if name not in self.block.cells:
+                return np.float32(getattr(self.settings, name))
+            cells = where(self.block.cells[name])
+            return np.where((cells >= 0) & (cells < below), cells, np.float32(np.nan))
+
+        return value("crown_radius", np.inf), value("crown_angle", 90)
+
+    # The ground
+
+    @_once
+    def slope(self) -> np.ndarray:
+        return horn_slope(self.dtm, self.spacing)
+
+    @_once
+    def aspect(self) -> np.ndarray:
+        return terrain.aspect(self.dtm, self.spacing)
+
+    @_once
+    def mean_slope(self) -> np.ndarray:
+        return terrain.mean_slope(self.slope, self.dtm, self.settings.slope_radius, self.spacing)
+
+    @_once
+    def theta(self) -> models._Angle:
+        """The mean slope of the chunk alone, which the error models take."""
+        return models._Angle(np.ascontiguousarray(self.trim(self.mean_slope)))
+
+    @_once
+    def sphere(self) -> models.Displacement:
+        return models.sphere(self.theta, self.crown_model(self.trim)[0])
+
+    @_once
+    def cone(self) -> models.Displacement:
+        return models.cone(self.theta, *self.crown_model(self.trim))
+
+    # The canopy
+
+    @_once
+    def spike(self) -> np.ndarray:
+        return find_spikes(self.block.cells["dsm"], self.dtm)
+
+    @_once
+    def dsm(self) -> np.ndarray:
+        raw = self.block.cells["dsm"]
+        return replace_spikes(raw, self.spike) if self.spike.any() else raw
+
+    @_once
+    def chm(self) -> np.ndarray:
+        return self.dsm - self.dtm
+
+    @_once
+    def dsm_tops(self) -> np.ndarray:
+        return self.detector.tops(self.dsm, self.chm)
+
+    @_once
+    def chm_tops(self) -> np.ndarray:
+        return self.detector.tops(self.chm, self.chm)
+
+    # The trees
+
+    @_once
+    def _trees(self) -> tuple[Stand, np.ndarray]:
+        if self.outlines is not None:
+            from canopyslope.canopy.outlines import outlined_trees
+
+            return outlined_trees(
+                self.outlines, self.dsm, self.chm, self.frame, self.site.transform, self.settings.min_height
+            )
+        stand = pair_tops(self.dsm, self.chm, self.dsm_tops, self.chm_tops, self.detector)
+        return stand, delineate(self.dsm, self.chm, stand.apexes, self.spacing)
+
+    @_once
+    def stand(self) -> Stand:
+        return self._trees[0]
+
+    @_once
+    def crowns(self) -> Crowns:
+        surfaces = self.dtm, self.dsm, self.chm
+        return describe(self._trees[1], self.stand.apexes, *surfaces, self.settings.stem, self.spacing)
+
+    def paint(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        """Each crown's value over its cells in the chunk."""
+        return self.crowns.paint(values, elsewhere, self.core.slices)
+
+    @_once
+    def chm_corrected(self) -> np.ndarray:
+        """Duan et al. (2015): a whole crown is measured from the ground at its stem. The chunk alone."""
+        ground = self.paint(self.crowns.stem_elevation, np.nan)
+        return self.trim(self.dsm) - np.where(np.isnan(ground), self.trim(self.dtm), ground)
+
+    @_once
+    def dv_expected(self) -> np.ndarray:
+        """The chunk alone."""
+        return np.where(
+            np.isnan(self.trim(self.chm)), np.float32(np.nan), self.paint(self.crowns.dv_expected, 0)
+        )

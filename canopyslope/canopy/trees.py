@@ -1,0 +1,140 @@
+"""One row for each tree, with its measured and its expected error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from canopyslope import models
+from canopyslope.canopy.allometry import tree_biomass
+from canopyslope.canopy.columns import TREE_COLUMNS
+from canopyslope.canopy.pairing import Status, distance
+from canopyslope.canopy.patch import Patch
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Table = dict[str, np.ndarray]
+_EXCESS_STEPS = 1000  # to a metre; sums of whole steps do not depend on their order
+
+
+def tree_rows(patch: Patch) -> Table:
+    """The trees whose cell is in the chunk. In place of `outlier` they have the `excess` it follows from."""
+    stand, crowns, spacing = patch.stand, patch.crowns, patch.spacing
+    mine = patch.in_core(stand.cells)
+    cells, status, has_apex = stand.cells[mine], stand.status[mine], stand.has_apex[mine]
+    has_top = status != Status.dsm_only
+    tops = np.where(has_top, stand.chm_tops[mine], cells)
+
+    def of_crown(values: np.ndarray, otherwise: float = np.nan) -> np.ndarray:
+        column = np.full(len(cells), otherwise)
+        column[has_apex] = values[mine[stand.has_apex]]
+        return column
+
+    (x, y), (x_chm, y_chm) = patch.coordinates(cells), patch.coordinates(tops)
+    height, height_chm = patch.chm.take(cells), patch.chm.take(tops)
+    dh = np.where(has_top & has_apex, distance(cells, tops, patch.chm.shape[1], spacing), np.nan)
+
+    def angle_of_fall(surface: np.ndarray) -> np.ndarray:
+        return np.degrees(
+            np.arctan((surface.take(cells) - surface.take(tops)) / np.where(dh > 0, dh, np.nan))
+        )
+
+    slope = patch.mean_slope.take(cells)
+    if patch.detector.morphological:
+        slope = np.where(has_apex, of_crown(crowns.mean(patch.slope)), slope).astype(np.float32)
+    model_radius, model_angle = patch.crown_model(lambda raster: raster.take(cells))
+    area = of_crown(np.diff(crowns.starts) * spacing[0] * spacing[1], 0.0)
+    radius = np.sqrt(area / np.pi).astype(np.float32)
+
+    def biomass(heights: np.ndarray) -> np.ndarray:
+        mass = np.zeros(len(cells))
+        mass[has_apex] = tree_biomass(heights[has_apex], 2 * radius[has_apex], patch.settings.allometry)
+        return mass
+
+    columns = {
+        "tree_id": patch.ids(cells),
+        "x": x,
+        "y": y,
+        "elevation": patch.dsm.take(cells),
+        "height": height,
+        "stem_elevation": of_crown(crowns.stem_elevation),
+        "x_chm": np.where(has_top, x_chm, np.nan),
+        "y_chm": np.where(has_top, y_chm, np.nan),
+        "height_chm": np.where(has_top, height_chm, np.nan),
+        "dh": dh,
+        "dv": np.where(np.isnan(dh), np.nan, height_chm - height),
+        "terrain_angle": angle_of_fall(patch.dtm),
+        "crown_angle": angle_of_fall(patch.dsm),
+        "mean_slope": slope,
+        "crown_area": area,
+        "crown_radius": radius,
+        "profile_slope": np.degrees(np.arctan(of_crown(crowns.ground_gradient))),
+        "profile_gradient": of_crown(crowns.profile_gradient),
+        "profile_curvature": of_crown(crowns.profile_curvature),
+        "profile_reach": of_crown(crowns.profile_reach),
+        "dv_sphere": models.sphere(slope, model_radius).dv,
+        "dv_cone": models.cone(slope, model_radius, model_angle).dv,
+        "dv_expected": of_crown(crowns.dv_expected),
+        "agb": biomass(height),
+        "agb_chm": biomass(height_chm),
+        "edge": patch.detector.sees_gap(cells, patch.chm) | (of_crown(crowns.touches_gap, 0) > 0),
+    }
+    typed = {name: values.astype(TREE_COLUMNS[name].dtype) for name, values in columns.items()}
+    return typed | {"status": status, "excess": np.where(has_apex, _excess(patch.dsm, cells), np.nan)}
+
+
+def duplicate_tops(patch: Patch) -> Table:
+    """The CHM tops of the chunk that have no row of their own."""
+    cells = patch.stand.duplicates[patch.in_core(patch.stand.duplicates)]
+    (x, y), slope = patch.coordinates(cells), patch.mean_slope.take(cells)
+    return {"tree_id": patch.ids(cells), "x": x, "y": y, "height": patch.chm.take(cells), "mean_slope": slope}
+
+
+def _excess(dsm: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """How many steps each cell stands above the mean of the 3 × 3 cells around it."""
+    total, count = np.zeros(len(cells)), np.zeros(len(cells))
+    for offset in np.add.outer(np.arange(-1, 2) * dsm.shape[1], np.arange(-1, 2)).flat:
+        below = dsm.take(cells) - dsm.take(cells + offset)
+        total, count = total + np.nan_to_num(below), count + ~np.isnan(below)
+    return np.rint(total / count * _EXCESS_STEPS)
+
+
+def excess_sums(rows: Table) -> list[int]:
+    """The count, sum and sum of squares that the outlier rule needs of each chunk."""
+    excess = rows["excess"][~np.isnan(rows["excess"])].astype(np.int64)
+    return [len(excess), int(excess.sum()), int((excess**2).sum())]
+
+
+def outlier_limit(sums: Iterable[Sequence[int]]) -> float:
+    """Three standard deviations above the mean excess of all apexes in the survey."""
+    count, total, squares = (sum(terms) for terms in zip([0, 0, 0], *sums, strict=True))
+    if count < 2:
+        return math.inf
+    return total / count + 3 * math.sqrt((count * squares - total**2) / (count * (count - 1)))
+
+
+def flag_outliers(rows: Table, limit: float) -> Table:
+    flagged = rows | {"outlier": rows["excess"] > limit}
+    return {name: flagged[name] for name in TREE_COLUMNS}
+
+
+def merge_rows(parts: Sequence[Table]) -> Table:
+    """The rows of several chunks, in the order of their ids."""
+    order = np.argsort(np.concatenate([part["tree_id"] for part in parts]), kind="stable")
+    return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+
+
+def no_trees() -> Table:
+    empty = {name: np.empty(0, column.dtype) for name, column in TREE_COLUMNS.items()}
+    return empty | {"status": np.empty(0, np.int8)}
+
+
+def as_frame(rows: Table) -> pd.DataFrame:
+    import pandas as pd
+
+    names = pd.Series([status.name for status in Status]).array
+    return pd.DataFrame(rows | {"status": names.take(rows["status"])}, copy=False)

@@ -1,0 +1,145 @@
+"""The scheduler of a `distributed` cluster. Only runs that use one import this module."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from distributed import Client, Future, KilledWorker, as_completed
+
+from canopyslope import __version__
+from canopyslope.errors import InputError, log, redact
+from canopyslope.storage.folder import PROBE, Folder, draft_name
+
+CONNECT_TIMEOUT = 5  # s
+_TASKS_PER_THREAD = 3  # in flight, so that no worker waits while the next batch is built
+
+
+@contextmanager
+def connect(address: str) -> Iterator[Client]:
+    try:
+        # A client that failed to connect would stay Dask's default, and hang all later work in the process.
+        client = Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {redact(address)}. Give the address that `dask scheduler` prints, "
+            "such as tcp://host:8786, or leave --scheduler out to work on this machine."
+        ) from error
+    with client, dask.config.set(scheduler=client.get):
+        yield client
+
+
+class Cluster:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    @property
+    def threads(self) -> int:
+        return max(1, sum(self._client.nthreads().values()))
+
+    def run(self, batches: Iterable[list[Delayed]], on_done: Callable[[Any], None]) -> None:
+        finishing = as_completed(loop=self._client.loop)
+        in_flight: list[tuple[list[Delayed], set[Future[Any]]]] = []
+
+        def collect_one() -> None:
+            future = next(finishing)
+            on_done(_result(future))
+            for _, futures in in_flight:
+                futures.discard(future)
+            in_flight[:] = [(batch, futures) for batch, futures in in_flight if futures]
+
+        try:
+            for batch in filter(None, batches):
+                futures = set(self._client.compute(batch))
+                in_flight.append((batch, futures))
+                finishing.update(futures)
+                enough = _TASKS_PER_THREAD * self.threads  # asked anew, because clusters grow
+                while finishing.count() > max(enough, len(batch)):
+                    collect_one()
+            while not finishing.is_empty():
+                collect_one()
+        except BaseException:
+            with suppress(Exception):  # the cluster may be gone, and the first error says more
+                self._stop(in_flight)
+            raise
+
+    def _stop(self, in_flight: list[tuple[list[Delayed], set[Future[Any]]]]) -> None:
+        """Cancels what has not started and waits for the rest, since a thread cannot be stopped."""
+        futures = [future for _, unfinished in in_flight for future in unfinished]
+        self._client.cancel(futures)
+        keys = {future.key for future in futures}
+        for batch, _ in in_flight:
+            keys.update(dask.delayed(batch).dask)
+        quiet_polls = 0
+        while quiet_polls < 2:  # a task may be on its way to a worker during the first
+            time.sleep(0.05)
+            busy = self._client.run(_has_work, keys, on_error="ignore")
+            quiet_polls = 0 if any(busy.values()) else quiet_polls + 1
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        results: list[Any] = []
+        self.run([[dask.delayed(partial(function, *args), pure=False)()]], results.append)
+        return results[0]
+
+    def check_visible(self, folder: Folder) -> None:
+        if not self._client.nthreads():
+            log.info("The cluster has no workers yet. Waiting for the first.")
+        # A task, unlike `Client.run`, makes an adaptive cluster start a worker. These two need only Python.
+        self._client.submit(int, pure=False).result()
+        installed = self._client.run(lambda: __import__("canopyslope").__version__, on_error="return")
+        for worker, version in installed.items():
+            if version != __version__ and not isinstance(version, OSError):
+                raise InputError(
+                    f"The worker at {worker} does not have canopyslope {__version__}. "
+                    "Install the same version on all workers."
+                )
+        probe = draft_name(PROBE)
+        with folder.expecting_to_write():
+            folder.write(probe, b"")
+        try:
+            for worker, problem in self._client.run(_try_folder, folder, probe, on_error="ignore").items():
+                if problem:
+                    raise InputError(
+                        f"The worker at {worker} cannot {problem}. Workers write for themselves, so give "
+                        "an output path on a disk that they all share, or on object storage."
+                    )
+        finally:
+            folder.remove(probe)
+
+
+def _result(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except CancelledError as error:
+        raise ConnectionError(
+            "The cluster was lost or restarted. The same command resumes the run."
+        ) from error
+    except KilledWorker as error:
+        raise OSError(
+            "One task killed several workers in turn, most likely for lack of memory. Give the workers more "
+            "memory or fewer threads, and the same command resumes the run."
+        ) from error
+
+
+def _has_work(keys: set[Any], dask_worker: Any) -> bool:
+    at_rest = ("memory", "error", "released", "forgotten")
+    return any(key in keys and task.state not in at_rest for key, task in dask_worker.state.tasks.items())
+
+
+def _try_folder(folder: Folder, probe: str) -> str | None:
+    """What this worker cannot do with the folder."""
+    try:
+        if not folder.exists(probe):
+            return f"see {folder}"
+        own = draft_name(PROBE)
+        folder.write(own, b"")
+        folder.remove(own)
+    except Exception as error:
+        return f"write to {folder} ({redact(error)})"
+    return None

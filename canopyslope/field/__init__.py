@@ -1,0 +1,1 @@
+"""Field tables, and a finished run against them: matched trees, plots and their regression."""

@@ -1,0 +1,148 @@
+"""A whole run: check the inputs, claim the folder, do the chunks that are not done, and join them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from canopyslope.canopy.inputs import open_study
+from canopyslope.canopy.layers import LAYERS
+from canopyslope.coverage import Window
+from canopyslope.engine.ledger import Ledger, claim
+from canopyslope.engine.progress import Progress
+from canopyslope.engine.scheduler import Scheduler
+from canopyslope.engine.scheduler import scheduler as open_scheduler
+from canopyslope.engine.stage import run_stage
+from canopyslope.errors import log
+from canopyslope.jobs.chunk import ChunkWriter, chunk_name
+from canopyslope.jobs.join import Assembler
+from canopyslope.jobs.plan import Plan
+from canopyslope.jobs.summary import summarize
+from canopyslope.rasters.plausibility import check_survey, diagnose
+from canopyslope.report.page import refresh_report
+from canopyslope.results import layout
+from canopyslope.results.run import Run, open_run
+from canopyslope.settings import Settings
+from canopyslope.storage.folder import Folder
+from canopyslope.writers.cog import store_to_cog
+from canopyslope.writers.zarr_store import MapStore
+
+
+def run(
+    survey: xr.Dataset,
+    output: str | os.PathLike[str],
+    *,
+    layers: str | Iterable[str] = "default",
+    no_trees: bool = False,
+    format: str | Iterable[str] = "zarr",
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **settings: Any,
+) -> Run:
+    """Write the maps, trees, biomass, summary and report of a survey, as `canopyslope run` does.
+
+    A run that was cut short resumes when it is called again, and a finished one is only opened.
+
+    Parameters
+    ----------
+    survey
+        From `open_survey` or `open_points`.
+    output
+        A folder, or a URL of object storage.
+    layers
+        Names of layers, among which "default" and "all" stand for several.
+    no_trees
+        Make no tree table, and nothing else that needs crowns.
+    format
+        "zarr", "cog", or both.
+    chunk_size, workers, scheduler
+        The cells along a chunk's side; and a number of local threads, or the address of a Dask cluster. By
+        default the active `distributed.Client` does the work, or else all cores. None of them changes a result.
+    overwrite
+        Replace the run that is in the folder.
+    quiet
+        Show no progress.
+    settings
+        As for `find_trees`, and `biomass_cell` and `tch_model`.
+    """
+    study = open_study(survey, Settings.from_options(**settings), chunk_size)
+    plan, folder = Plan.make(study, layers, format, no_trees), Folder(output)
+    with open_scheduler(workers, scheduler, plan.bytes_per_task) as opened:
+        from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened
+        if not from_points:
+            check_survey(study.coverage)
+        opened.check_visible(folder)  # before --overwrite removes anything
+        with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
+            if not ledger.finished:
+                if from_points:
+                    from canopyslope.jobs.grid import with_grids
+
+                    plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
+                _execute(plan, ledger, opened, Progress(quiet))
+            ledger.clean_up()
+    return open_run(folder.url)
+
+
+def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> None:
+    coverage, folder = plan.study.coverage, ledger.folder
+    store = _work_on_chunks(plan, ledger, scheduler, progress)
+
+    assembler = Assembler(
+        folder, ledger.work, plan.chunks, coverage.geobox, coverage.window, coverage.cell_size
+    )
+    tally = scheduler.call(assembler.tally)
+    read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
+    warnings = diagnose(tally["counts"], replace(coverage, rasters=read))
+    for warning in warnings:
+        log.warning(warning)
+
+    jobs: list[partial[Any]] = [partial(assembler.write_overview)]
+    if plan.biomass_grid is not None:
+        biomass = partial(assembler.write_biomass, plan.biomass_grid, plan.study.settings.tch_model)
+        jobs = [partial(assembler.write_trees, tally), biomass]
+    if "cog" in plan.formats:
+        missing = [name for name in plan.layers if not folder.exists(layout.cog(name))]
+        jobs += [partial(store_to_cog, store, name, folder, layout.cog(name)) for name in missing]
+    of_trees: dict[str, Any] = next(filter(None, run_stage("Joining", jobs, scheduler, progress)), {})
+    summary = summarize(plan, tally, warnings, of_trees)
+
+    with progress.stage("Report", 1) as advance:
+        refresh_report(Run(folder, summary))
+        advance()
+    folder.write_json(layout.SUMMARY, summary)
+
+
+def _work_on_chunks(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> MapStore:
+    coverage = plan.study.coverage
+    layers = {
+        name: (LAYERS[name].dtype_on(coverage.geobox.shape.yx), LAYERS[name].attrs) for name in plan.layers
+    }
+    maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
+    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size)
+
+    done = ledger.done()
+    waiting = {chunk for chunk in plan.chunks if chunk_name(chunk) not in done}
+    writer = ChunkWriter(store, ledger.work, coverage.window, plan.biomass_grid)
+    title = "Maps and trees" if plan.with_trees else "Maps"
+    with progress.stage(title, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
+        scheduler.run(_batches(plan, writer, waiting), lambda _: advance())
+    return store
+
+
+def _batches(plan: Plan, writer: ChunkWriter, waiting: set[Window]) -> Iterator[list[Delayed]]:
+    for batch in plan.batches():
+        wanted = [chunk in waiting for chunk in batch.tiles(plan.chunk_size)]
+        if any(wanted):
+            patches = plan.study.patches(plan.needs, batch, plan.chunk_size)
+            tasks = patches.map_blocks(writer, meta=np.empty((0, 0), bool), token="chunk").to_delayed()
+            yield list(tasks.ravel()[wanted])

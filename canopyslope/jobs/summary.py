@@ -1,0 +1,46 @@
+"""What summary.json holds."""
+
+from __future__ import annotations
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+from canopyslope import __version__
+from canopyslope.jobs.plan import Plan
+from canopyslope.results.layout import FORMAT_VERSION
+from canopyslope.storage.folder import plain_json
+
+_LIBRARIES = ("dask", "numba", "numpy", "rasterio", "xarray", "xarray-spatial")
+
+
+def summarize(
+    plan: Plan, tally: dict[str, Any], warnings: list[str], of_trees: dict[str, Any]
+) -> dict[str, Any]:
+    coverage = plan.study.coverage
+    geobox, (height, width) = coverage.cropped_geobox, coverage.cell_size
+    valid = tally["counts"].get("pairs", tally["counts"]["ground"])
+    counts = {"valid_cells": valid, "spikes": tally["counts"].get("spikes")}
+    return plain_json(
+        {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "settings": plan.manifest["settings"],
+            "inputs": coverage.attrs["inputs"],
+            "notices": coverage.attrs["notices"] + warnings,
+            "grid": {
+                "crs": geobox.crs and geobox.crs.proj.to_string(),
+                "shape": geobox.shape.yx,
+                "transform": tuple(geobox.transform)[:6],
+                "cell_size": {"x": width, "y": height},
+                "valid_hectares": valid * width * height / 10_000,
+                "window": coverage.window,
+                "whole_shape": coverage.geobox.shape.yx,
+                "crown_reach": plan.study.crown_reach,
+            },
+            "layers": tally["layers"],
+            **of_trees,
+            "counts": counts | of_trees.get("counts", {}),
+            "libraries": {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        }
+    )

@@ -1,1 +1,0 @@
-"""A whole run: plan, compute, commit, resume."""

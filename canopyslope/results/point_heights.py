@@ -1,0 +1,141 @@
+"""Duan et al. (2015): the points of a crown, less the one ground elevation of its stem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+import shapely
+
+from canopyslope.errors import InputError
+from canopyslope.points.cloud import Cloud, open_cloud, same_crs
+from canopyslope.points.gridder import Gridder
+from canopyslope.points.ground import ground_at
+from canopyslope.points.las import Slab
+from canopyslope.points.lattice import Z_STEPS, Box
+from canopyslope.points.shelves import GROUND, SURFACE, Shelf, TemporaryShelf, gather, pack
+from canopyslope.points.survey import suitable_resolution
+from canopyslope.results.run import Run
+from canopyslope.settings import SHRUB_HEIGHT
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_BLOCK = 512  # m; the points of a slab are taken in squares of this size, however far they are spread
+_MOST_OFFSET = 5.0  # m between the run's ground and the cloud's, before they cannot be the same survey
+
+
+def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each plot, the plain and the crown-wise heights of the same points: the first returns above 1.8 m.
+
+    The polygons are in the run's CRS. Only the files near them are decoded.
+    """
+    cloud, gridder = open_for_run(source, run, None, None, "--points")
+    lattice, halo = gridder.lattice, gridder.halo
+    boxes = [lattice.box(lattice.window(polygon.bounds).grown(1, 1)) for polygon in polygons]
+    tasks = []
+    for file in cloud.files:
+        reached = lattice.box(lattice.window(file.bounds).grown(halo, halo))
+        if near := [box for box in boxes if box.meets(reached)]:
+            tasks += [dask.delayed(partial(_around_plots, gridder, slab, near))() for slab in file.slabs()]
+    normaliser, heights = Normaliser(gridder, list(dask.compute(*tasks)), run, str(cloud)), []
+    for polygon, box in zip(polygons, boxes, strict=True):
+        points = gather(normaliser.shelves, SURFACE, box)
+        points = points[shapely.intersects_xy(polygon, *lattice.coordinates(points))]
+        plain, corrected, _ = normaliser.heights(points, np.ones(len(points), bool))
+        heights.append((plain[plain > SHRUB_HEIGHT], corrected[plain > SHRUB_HEIGHT]))
+    return heights
+
+
+def open_for_run(source: Any, run: Run, crs: Any, z_unit: str | None, option: str) -> tuple[Cloud, Gridder]:
+    if "crown_id" not in run.maps or not run._folder.exists("trees.parquet"):
+        raise InputError(
+            f"{run._folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
+            "and without --no-trees."
+        )
+    # What the run was told of its points still holds.
+    told = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
+    cloud = open_cloud(source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option)
+    if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
+        raise InputError(
+            f"{cloud} is in {cloud.crs.name}, but the run {run._folder} is in {run.crs.name}. "
+            "Give the run that was made from these points."
+        )
+    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run._geobox.boundingbox)):
+        raise InputError(f"{cloud} and the run {run._folder} do not overlap. Give the run of these points.")
+    return cloud, Gridder(cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0)))
+
+
+def _around_plots(gridder: Gridder, slab: Slab, boxes: list[Box]) -> Shelf:
+    returns = slab.returns()
+    points = gridder.place(returns, slab.file)
+    ground, first = points[returns.is_ground], points[returns.is_first & ~returns.is_ground]
+    in_reach = np.any([box.grown(gridder.ground_reach).has(ground) for box in boxes], axis=0)
+    return TemporaryShelf(pack(ground[in_reach], first[np.any([box.has(first) for box in boxes], axis=0)]))
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    gridder: Gridder
+    shelves: list[Shelf]
+    run: Run
+    subject: str  # of messages
+
+    def heights(self, points: np.ndarray, is_vegetation: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Plain heights and corrected heights in metres, and the trees' ids."""
+        lattice, reach = self.gridder.lattice, self.gridder.ground_reach
+        elevation, ids = points[:, 2] / Z_STEPS, np.zeros(len(points), np.int64)
+        plain, corrected = np.empty((2, len(points)))
+        for part in _blocks(points, lattice.length(_BLOCK)):
+            here = points.take(part, axis=0)
+            ground = gather(self.shelves, GROUND, Box.around(here).grown(reach + 1))
+            plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
+            # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
+            canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
+            x, y = lattice.coordinates(points.take(canopy, axis=0))
+            ids[canopy] = self._crowns_at(x, y)
+            if (crowned := ids[canopy] != 0).any():
+                canopy = canopy[crowned]
+                stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
+                self._check_same_ground(stem - (elevation - plain)[canopy], ids[canopy])
+                corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
+        return plain, corrected, ids
+
+    def _crowns_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        (height, width), ids = self.run._geobox.shape, np.zeros(len(x), np.int64)
+        grid = self.run._geobox.transform
+        rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
+        inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
+        if inside.any():
+            rows, cols = rows[inside], cols[inside]
+            part = self.run.maps["crown_id"].data[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
+            # This is a task already, and so reads for itself.
+            ids[inside] = part.compute(scheduler=dask.local.get_sync)[rows - rows.min(), cols - cols.min()]
+        return ids
+
+    def _stem_elevations(self, ids: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        lattice = self.gridder.lattice
+        margin = 2 * self.run.summary["grid"]["crown_reach"] * lattice.cell / lattice.resolution
+        bounds = x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+        trees = self.run.read_trees(bounds, ["tree_id", "stem_elevation"]).set_index("tree_id")
+        return trees["stem_elevation"].reindex(ids).to_numpy(float)
+
+    def _check_same_ground(self, offsets: np.ndarray, ids: np.ndarray) -> None:
+        """Over many crowns, the ground below the points is as often above the stems' as below it."""
+        if abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
+            raise InputError(
+                f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
+                f"that of the run {self.run._folder}. Give the run of these points, or check --z-unit and the "
+                "vertical datum."
+            )
+
+
+def _blocks(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """The rows of `points` in each square of `size` steps."""
+    keys = points[:, 1] // size * 2**15 + points[:, 0] // size
+    order = np.argsort(keys, kind="stable")
+    return filter(len, np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))

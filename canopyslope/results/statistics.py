@@ -1,0 +1,216 @@
+"""The statistics of Alexander et al. (2018), from sums that take the trees a part at a time."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from canopyslope import models
+from canopyslope.canopy.pairing import Status
+from canopyslope.canopy.trees import Table
+
+SLOPE_CLASSES = ("0–15", "15–30", "30–45", "over 45")
+MODELS = {"sphere": "dv_sphere", "cone": "dv_cone", "fitted": "dv_expected"}
+_ANGLES = np.arange(0, 90, 0.5)  # the crown angles that calibration tries
+
+
+def slope_class(slope: np.ndarray) -> np.ndarray:
+    """The index into SLOPE_CLASSES; one past the last where the slope is missing."""
+    return np.searchsorted([15, 30, 45, np.inf], slope, side="right")
+
+
+class _Pair:
+    """The sums of two variables, over the trees that have both."""
+
+    def __init__(self) -> None:
+        self.sums, self.maxima = np.zeros(6), np.full(2, np.nan)
+
+    def add(self, x: np.ndarray, y: np.ndarray) -> None:
+        both = ~np.isnan(x + y)
+        x, y = x[both].astype(float), y[both].astype(float)
+        self.sums += len(x), x.sum(), y.sum(), (x * x).sum(), (y * y).sum(), (x * y).sum()
+        if len(x):
+            self.maxima = np.fmax(self.maxima, (x.max(), y.max()))
+
+    def moments(self) -> tuple[Any, ...]:
+        """The count, both means, both variances and the covariance."""
+        n, x, y, xx, yy, xy = self.sums
+        spread = np.array([max(xx - x * x / n, 0), max(yy - y * y / n, 0), xy - x * y / n]) / (n - 1)
+        return n, x / n, y / n, *spread
+
+    @property
+    def r(self) -> float:
+        *_, var_x, var_y, covariance = self.moments()
+        return (
+            float(np.clip(covariance / np.sqrt(var_x * var_y), -1, 1))
+            if min(var_x, var_y) > 1e-12
+            else np.nan
+        )
+
+    def describe(self, which: int) -> dict[str, float]:
+        moments = self.moments()
+        return {"mean": moments[1 + which], "std": np.sqrt(moments[3 + which]), "max": self.maxima[which]}
+
+    def regression(self) -> dict[str, float]:
+        """Of y on x."""
+        from scipy.special import fdtrc
+
+        n, mean_x, mean_y, var_x, _, covariance = self.moments()
+        gradient, r2 = covariance / var_x if var_x > 1e-12 else np.nan, np.float64(self.r) ** 2
+        f = (n - 2) * r2 / (1 - r2)
+        return {
+            "intercept": mean_y - gradient * mean_x,
+            "gradient": gradient,
+            "r2": r2,
+            "f": f,
+            "p": fdtrc(1, n - 2, f),
+        }
+
+    def errors(self) -> dict[str, float]:
+        """Of x as a prediction of y."""
+        n, x, y, xx, yy, xy = self.sums
+        return {"bias": (x - y) / n, "rmse": np.sqrt(max(xx - 2 * xy + yy, 0) / n), "r": self.r}
+
+
+class _Displacements:
+    """Of a set of trees whose DH and DV were measured."""
+
+    _PAIRS = (
+        ("dh", "dv"),
+        ("mean_slope", "dh"),
+        ("mean_slope", "dv"),
+        ("height", "height_chm"),
+        *((column, "dv") for column in MODELS.values()),
+    )
+    COLUMNS = frozenset(name for pair in _PAIRS for name in pair)
+
+    def __init__(self, undisplaced_within: float) -> None:
+        self.within = undisplaced_within
+        self.pairs: dict[tuple[str, str], _Pair] = defaultdict(_Pair)
+        self.by_class = [_Pair() for _ in SLOPE_CLASSES]
+        self.undisplaced = np.zeros(len(SLOPE_CLASSES) + 1)
+        self.sphere_fit = _Pair()
+        self.cone_sums = np.zeros((5, len(_ANGLES)))
+
+    def add(self, trees: Table) -> None:
+        for x, y in self._PAIRS:
+            self.pairs[x, y].add(trees[x], trees[y])
+        dh, dv, classes = trees["dh"], trees["dv"], slope_class(trees["mean_slope"])
+        for index, pair in enumerate(self.by_class):
+            pair.add(dh[classes == index], dv[classes == index])
+        self.undisplaced += np.bincount(classes, (dh == 0) | (dh < self.within), len(self.undisplaced))
+
+        sloped = ~np.isnan(trees["mean_slope"])
+        slope, dv = trees["mean_slope"][sloped].astype(float), dv[sloped]
+        self.sphere_fit.add(models.sphere(slope, 1.0).dv, dv)
+        tan, bins = models.edge_error(slope, 1.0), np.searchsorted(_ANGLES, slope, side="right") - 1
+        self.cone_sums += [
+            np.bincount(bins, term, len(_ANGLES)) for term in (None, tan, tan**2, dv, dv * tan)
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        from scipy.special import stdtr
+
+        both, heights = self.pairs["dh", "dv"], self.pairs["height", "height_chm"]
+        n, _, mean_dv, _, var_dv, _ = both.moments()
+        t = mean_dv / np.sqrt(var_dv / n)
+        return {
+            "trees": int(n),
+            "dh": both.describe(0),
+            "dv": both.describe(1),
+            "undisplaced_share": self.undisplaced.sum() / n,
+            "height": heights.describe(0),
+            "height_chm": heights.describe(1),
+            "t_test": {"t": t, "p": 2 * stdtr(n - 1, -abs(t))},
+            "correlation": {
+                "dh_dv": both.r,
+                "dh_slope": self.pairs["mean_slope", "dh"].r,
+                "dv_slope": self.pairs["mean_slope", "dv"].r,
+            },
+            "regression_on_slope": {
+                name: self.pairs["mean_slope", name].regression() for name in ("dh", "dv")
+            },
+            "slope_classes": [
+                {
+                    "slope": name,
+                    "trees": int(pair.sums[0]),
+                    "dh": pair.describe(0),
+                    "dv": pair.describe(1),
+                    "undisplaced_share": undisplaced / pair.sums[0],
+                }
+                for name, pair, undisplaced in zip(
+                    SLOPE_CLASSES, self.by_class, self.undisplaced, strict=False
+                )
+            ],
+            "models": {name: self.pairs[column, "dv"].errors() for name, column in MODELS.items()},
+            "best_fit": self._best_fit(),
+        }
+
+    def _best_fit(self) -> dict[str, float]:
+        """The R of the sphere that fits DV best and, since the maps share R, the best ψ of a cone that wide."""
+        n, _, _, xx, dv_dv, x_dv = self.sphere_fit.sums
+        radius = x_dv / xx if x_dv > 0 else np.nan
+        # A cone of angle ψ predicts R·(tan θ − tan ψ) for the trees on steeper ground, and 0 for the rest.
+        steeper, tan, tan_tan, dv, dv_tan = np.cumsum(self.cone_sums[:, ::-1], axis=1)[:, ::-1]
+        side = np.tan(np.radians(_ANGLES))
+        squares = (
+            dv_dv
+            - 2 * radius * (dv_tan - side * dv)
+            + radius**2 * (tan_tan - 2 * side * tan + side**2 * steeper)
+        )
+        best = np.argmin(squares)
+        return {
+            "crown_radius": radius,
+            "sphere_rmse": np.sqrt(np.maximum(dv_dv - radius * x_dv, 0) / n),
+            "crown_angle": np.nan if np.isnan(radius) else _ANGLES[best],
+            "cone_rmse": np.sqrt(np.maximum(squares[best], 0) / n),
+        }
+
+
+class TreeStatistics:
+    """Takes the tree table a part at a time. Tops closer than `undisplaced_within` metres did not move."""
+
+    def __init__(self, undisplaced_within: float = 0.0) -> None:
+        self._within = undisplaced_within
+        self._counts = np.zeros(len(Status) + 2, np.int64)
+        self._groups = {name: _Displacements(undisplaced_within) for name in ("paired", "measured")}
+        self._biomass = np.zeros((3, len(SLOPE_CLASSES) + 1))
+
+    def add(self, trees: Table) -> None:
+        status, sound = trees["status"], ~trees["outlier"]
+        self._counts += (
+            *np.bincount(status, minlength=len(Status)),
+            trees["outlier"].sum(),
+            trees["edge"].sum(),
+        )
+        for name, member in ("paired", status == Status.paired), ("measured", ~np.isnan(trees["dv"])):
+            self._groups[name].add(
+                {column: trees[column][member & sound] for column in _Displacements.COLUMNS}
+            )
+        classes = slope_class(trees["mean_slope"])
+        terms = status != Status.unresolved, trees["agb"] / 1000, trees["agb_chm"] / 1000
+        self._biomass += [np.bincount(classes, term, self._biomass.shape[1]) for term in terms]
+
+    def summary(self) -> dict[str, Any]:
+        """What cannot be told from too few trees is NaN."""
+
+        def biomass(trees: float, true: float, plain: float) -> dict[str, float]:
+            bias = {"bias_mg": plain - true, "bias_percent": 100 * (plain - true) / true}
+            return {"trees": int(trees), "agb_mg": true, "agb_chm_mg": plain, **bias}
+
+        names = [*(status.name for status in Status), "outliers", "edge"]
+        with np.errstate(all="ignore"):
+            classes = [
+                {"slope": n, **biomass(*s)} for n, s in zip(SLOPE_CLASSES, self._biomass.T, strict=False)
+            ]
+            return {
+                "counts": {
+                    "trees": self._counts[: len(Status)].sum(),
+                    **dict(zip(names, self._counts, strict=True)),
+                },
+                "statistics": {"undisplaced_within": self._within}
+                | {name: group.summary() for name, group in self._groups.items()},
+                "biomass": biomass(*self._biomass.sum(axis=1)) | {"slope_classes": classes},
+            }

@@ -1,0 +1,1 @@
+"""Folders and URLs, and vector files and spreadsheets as plain values."""

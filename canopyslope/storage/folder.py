@@ -1,0 +1,302 @@
+"""A folder on a disk or in object storage, in which files appear whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import glob
+import json
+import math
+import os
+import re
+import shutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+from canopyslope.errors import InputError, redact
+
+T = TypeVar("T")
+
+PROBE = "probe"  # drafts of this name only test whether a folder can be reached
+RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)  # s
+_PASSING_STATUS = {408, 429, 500, 502, 503, 504}
+# By name, so that no network library is imported only to name its errors.
+_PASSING_ERRORS = {
+    "ConnectionError",
+    "TimeoutError",
+    "ClientConnectionError",
+    "ClientPayloadError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "IncompleteRead",
+}
+_DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.unfinished", re.DOTALL)
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def is_web(path: str) -> bool:
+    return path.lower().startswith(("http://", "https://"))
+
+
+def retry(call: Callable[[], T]) -> T:
+    """The result of `call`, which is tried again after network errors that may pass."""
+    for pause in RETRY_PAUSES:
+        try:
+            return call()
+        except Exception as error:
+            if not _may_pass(error):
+                raise
+        time.sleep(pause)
+    return call()
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    if error is None:
+        return False
+    response = getattr(error, "response", None)  # botocore's; aiohttp has `status`
+    answer = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+    return (
+        answer.get("HTTPStatusCode", getattr(error, "status", None)) in _PASSING_STATUS
+        or any(kind.__name__ in _PASSING_ERRORS for kind in type(error).__mro__)
+        or _may_pass(error.__cause__)
+    )
+
+
+def plain_json(value: Any) -> Any:
+    """The value in JSON's own types, with None for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain_json(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def draft_name(name: str) -> str:
+    """A hidden name beside `name` for work in progress, which `Folder.sweep` knows."""
+    parent, slash, leaf = name.rpartition("/")
+    return f"{parent}{slash}.{leaf}.{os.urandom(6).hex()}.unfinished"
+
+
+class Folder:
+    """A local path or an fsspec URL. It holds only that text, so it travels to workers at no cost."""
+
+    def __init__(self, url: str | os.PathLike[str] | Folder) -> None:
+        text = url.url if isinstance(url, Folder) else os.fspath(url).removeprefix("file://")
+        self.is_local: bool = not is_url(text)
+        self.url: str = os.path.abspath(os.path.expanduser(text)) if self.is_local else text.rstrip("/")
+
+    @staticmethod
+    def holding(path: str | os.PathLike[str]) -> tuple[Folder, str]:
+        """The folder that holds `path`, and the name that it has there. A link stands for its target."""
+        whole = Folder(path)
+        if whole.is_local and os.path.islink(whole.url):
+            whole = Folder(os.path.realpath(whole.url))
+        parent, name = os.path.split(whole.url) if whole.is_local else whole.url.rsplit("/", 1)
+        if not name or parent.endswith(":/"):
+            raise InputError(f"{whole} is a whole disk or bucket. Give a name inside it.")
+        return Folder(parent), name
+
+    def __truediv__(self, name: str) -> Folder:
+        return Folder(self.locate(name))
+
+    def __str__(self) -> str:
+        return redact(self.url)
+
+    def __repr__(self) -> str:
+        return f"Folder({str(self)!r})"
+
+    def locate(self, name: str) -> str:
+        if not name:
+            return self.url
+        return os.path.join(self.url, *name.split("/")) if self.is_local else f"{self.url}/{name}"
+
+    def exists(self, name: str) -> bool:
+        if self.is_local:
+            return os.path.lexists(self.locate(name))
+        return self._remote(name, lambda fs, path: fs.exists(path))
+
+    def is_file(self, name: str) -> bool:
+        if self.is_local:
+            return os.path.isfile(self.locate(name))
+        return self._remote(name, lambda fs, path: fs.isfile(path))
+
+    def names(self) -> list[str]:
+        """The entries at the top level; none if there is no such folder."""
+        try:
+            if self.is_local:
+                return sorted(os.listdir(self.url))
+            paths = self._remote(
+                "", lambda fs, path: {entry.rstrip("/") for entry in fs.ls(path, detail=False)} - {path}
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return sorted(path.rpartition("/")[2] for path in paths)
+
+    def read(self, name: str) -> bytes:
+        if self.is_local:
+            return Path(self.locate(name)).read_bytes()
+        return self._remote(name, lambda fs, path: fs.cat_file(path))
+
+    def read_json(self, name: str) -> Any:
+        return json.loads(self.read(name))
+
+    def open(self, name: str) -> IO[bytes]:
+        if self.is_local:
+            return open(self.locate(name), "rb")
+        return self._remote(name, lambda fs, path: fs.open(path, "rb"))
+
+    def write(self, name: str, content: bytes, *, make_parents: bool = True) -> None:
+        if not self.is_local:
+            self._remote(name, lambda fs, path: fs.pipe_file(path, content))
+            return
+        target, draft = self.locate(name), self.locate(draft_name(name))
+        if make_parents:
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+        try:
+            with _blaming(target), open(draft, "wb") as file:
+                file.write(content)
+            os.replace(draft, target)
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(draft)
+            raise
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write(name, json.dumps(plain_json(value), indent=2, allow_nan=False).encode() + b"\n")
+
+    def remove(self, name: str) -> None:
+        """Removes a file or a whole tree, if it is there. Of a link, only the link goes."""
+        if not self.is_local:
+            with suppress(FileNotFoundError):
+                self._remote(name, _remove_objects)
+        elif self.exists(name) and self.contains(name):
+            path = self.locate(name)
+            if os.path.isdir(path) and not os.path.islink(path):
+                shutil.rmtree(path)
+            else:
+                with suppress(FileNotFoundError):
+                    os.unlink(path)
+
+    def contains(self, name: str) -> bool:
+        """False if the way to `name` leads out of this folder, through ".." or a link."""
+        if {"", ".", ".."} & set(name.replace(os.sep, "/").split("/")):
+            return False
+        return not self.is_local or Path(self.locate(name)).parent.resolve().is_relative_to(
+            Path(self.url).resolve()
+        )
+
+    def sweep(self, name: str | None = None) -> None:
+        """Removes the drafts that killed processes left: those of `name`, or all at the top level."""
+        parent, _, leaf = (name or "").rpartition("/")
+        folder = self / parent
+        for entry in folder.names():
+            if (draft := _DRAFT.fullmatch(entry)) and leaf in ("", draft[1]):
+                folder.remove(entry)
+
+    @contextmanager
+    def scratch(self, name: str) -> Iterator[Folder]:
+        """A folder beside `name` for the time that it takes to make it."""
+        self.sweep(name)
+        parent, _, leaf = name.rpartition("/")
+        folder, draft = self / parent, draft_name(leaf)
+        try:
+            yield folder / draft
+        finally:
+            if self.is_local:  # renamed first, out of reach of tasks that are still writing after an error
+                with suppress(OSError):
+                    folder.move(draft, doomed := draft_name(leaf))
+                    draft = doomed
+            folder.remove(draft)
+
+    @contextmanager
+    def publish(self, name: str) -> Iterator[Path]:
+        """A local path to write, which becomes `name` if all goes well. Files put beside it are removed."""
+        leaf = name.rpartition("/")[2]
+        if self.is_local:
+            with self.scratch(name) as scratch, _blaming(self.locate(name)):
+                os.makedirs(scratch.url)
+                yield Path(scratch.url, leaf)
+                os.replace(scratch.locate(leaf), self.locate(name))
+        else:
+            with tempfile.TemporaryDirectory(prefix="canopyslope-") as local:
+                yield Path(local, leaf)
+                self._remote(name, lambda fs, path: fs.put_file(os.path.join(local, leaf), path))
+
+    def move(self, name: str, new_name: str) -> None:
+        """Renames a file or a tree. Object storage has to copy it, and takes the top level last."""
+        if self.is_local:
+            os.rename(self.locate(name), self.locate(new_name))
+            return
+
+        def copy(fs: Any, source: str) -> None:
+            target, paths = source.removesuffix(name) + new_name, fs.find(source)
+            for depth in sorted({path.count("/") for path in paths}, reverse=True):
+                level = [path for path in paths if path.count("/") == depth]
+                fs.copy(level, [target + path.removeprefix(source) for path in level])
+
+        self._remote(name, copy)
+        self.remove(name)
+
+    @contextmanager
+    def expecting_to_write(self) -> Iterator[None]:
+        """Around the first use of an output folder, where a failure means that the path is wrong."""
+        if is_web(self.url):
+            raise InputError(
+                f"Cannot write to {self}. Give a path, or object storage as in s3://bucket/name."
+            )
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            if self.is_local and (not isinstance(error, OSError) or error.errno in _DISK_FULL):
+                raise
+            in_the_way = isinstance(error, FileExistsError | NotADirectoryError)
+            cause = "a file is in the way" if in_the_way else getattr(error, "strerror", None) or error
+            remedy = "Choose another output path" if self.is_local else "Check the URL and your credentials"
+            raise InputError(f"Cannot write to {self}: {redact(cause).rstrip('.')}. {remedy}.") from error
+
+    def _remote(self, name: str, action: Callable[[Any, str], T]) -> T:
+        import fsspec
+
+        protocol = self.url.partition("://")[0]
+        try:
+            fs, path = fsspec.core.url_to_fs(self.locate(name))
+        except ImportError as error:
+            remedy = "pip install 'canopyslope[cloud]'" if protocol in ("s3", "s3a") else error
+            raise InputError(f"{self} needs a package that is not installed: {remedy}") from error
+        except ValueError as error:
+            raise InputError(f"{self} is no known kind of URL. Give a path, or s3://bucket/name.") from error
+        fs.invalidate_cache()  # other processes write here too
+        return retry(lambda: action(fs, path))
+
+
+def _remove_objects(fs: Any, path: str) -> None:
+    paths = fs.find(path)
+    if any(glob.has_magic(path) for path in paths):  # `rm` is quicker, but takes such names for patterns
+        for path in paths:
+            fs.rm_file(path)
+    elif paths:
+        fs.rm(paths)
+
+
+@contextmanager
+def _blaming(path: str) -> Iterator[None]:
+    """A full disk is reported without a file's name, so this adds it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = path
+        raise

@@ -1,0 +1,1 @@
+"""Zarr, COG and GeoParquet."""
