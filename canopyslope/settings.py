@@ -8,26 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from canopyslope.errors import InputError
 
-MAX_WINDOW_RADIUS = 15.0  # m; where radii that grow with height stop
 SHRUB_HEIGHT = 1.8  # m; lower heights are not canopy
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
-_LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
-
-
-class WindowRule(NamedTuple):
-    """The treetop window: a radius of `base + growth·h` metres, `widest` at most, around a cell of height h."""
-
-    base: float
-    growth: float
-    widest: float
-    #: Such a window always holds the eight neighbours.
-    follows_height: bool = False
-    #: A top is dropped if it is a mere bump on a broader crown.
-    merges_bumps: bool = False
+LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
 
 
 class Preset(NamedTuple):
@@ -112,16 +99,22 @@ class Settings:
         check_choice("--preset", preset, list(PRESETS))
         return cls(**PRESETS[preset].settings | given)
 
-    @property
-    def window(self) -> WindowRule:
-        radius = self.window_radius
-        if radius == "auto" and self.detector == "morphological":
-            radius = PRESETS["khosravipour2015"].settings["window_radius"]
-        if not isinstance(radius, str):
-            return WindowRule(radius, 0.0, radius)
-        if linear := _LINEAR_WINDOW.fullmatch(radius):
-            return WindowRule(float(linear[1]), float(linear[2]), MAX_WINDOW_RADIUS, follows_height=True)
-        return WindowRule(1.0, 0.03, 8.0, follows_height=True, merges_bumps=True)
+
+class Options(TypedDict, total=False):
+    """The keywords of `Settings`, for editors and type checkers. None stands for the default."""
+
+    preset: str | None
+    window_radius: float | str | None
+    min_height: float | None
+    slope_radius: float | None
+    crown_radius: Any
+    crown_angle: Any
+    detector: str | None
+    stem: str | None
+    crowns: Any
+    allometry: str | Callable[..., Any] | None
+    biomass_cell: float | None
+    tch_model: tuple[float, float] | str | None
 
 
 def check_choice(what: str, value: object, choices: list[str]) -> None:
@@ -154,7 +147,7 @@ def _window_radius(value: object) -> float | str:
     if _as_float(value) is not None:
         return _number("window_radius", value)
     text = str(value).replace(" ", "").lower()
-    if text != "auto" and not _LINEAR_WINDOW.fullmatch(text):
+    if text != "auto" and not LINEAR_WINDOW.fullmatch(text):
         raise InputError(
             f"--window-radius cannot be '{value}'. Give metres (5), auto, or a rule of the height (1+0.03*h)."
         )

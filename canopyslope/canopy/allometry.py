@@ -1,28 +1,45 @@
-"""Above-ground biomass of one tree, from what a LiDAR sees of it."""
+"""Above-ground biomass of one tree in kilograms, from its height H and crown diameter CD in metres."""
 
+import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from canopyslope.errors import InputError
 
-# α and β of Jucker et al. (2017)
-_JUCKER = {"angiosperm": (0.0, 0.0), "gymnosperm": (0.093, -0.223)}
+
+class Jucker(NamedTuple):
+    """(0.016 + α)·(H·CD)^(2.013 + β)·exp(0.204²/2). Jucker et al. (2017)."""
+
+    alpha: float
+    beta: float
+
+    def __call__(self, height: np.ndarray, diameter: np.ndarray) -> np.ndarray:
+        return (0.016 + self.alpha) * (height * diameter) ** (2.013 + self.beta) * np.exp(0.204**2 / 2)
 
 
-def tree_biomass(
-    height: np.ndarray, crown_diameter: np.ndarray, allometry: str | Callable[..., Any]
-) -> np.ndarray:
-    """Kilograms: (0.016 + α)·(H·CD)^(2.013 + β)·exp(0.204²/2), or the user's function of H and CD."""
-    height, crown_diameter = np.maximum(height, 0, dtype=float), crown_diameter.astype(float)
-    if isinstance(allometry, str):
-        alpha, beta = _JUCKER[allometry]
-        return (0.016 + alpha) * (height * crown_diameter) ** (2.013 + beta) * np.exp(0.204**2 / 2)
-    mass = np.asarray(allometry(height, crown_diameter), float) if len(height) else height
-    if mass.shape != height.shape or not np.isfinite(mass).all():
-        raise InputError(
-            f"The allometry {getattr(allometry, '__name__', allometry)} must give one finite mass in kg for each "
-            "tree. It is called with two arrays in metres: height and crown diameter."
-        )
-    return mass
+EQUATIONS = {"angiosperm": Jucker(0.0, 0.0), "gymnosperm": Jucker(0.093, -0.223)}
+
+
+class Allometry:
+    """An equation of the table by its name, or the user's function."""
+
+    def __init__(self, choice: str | Callable[..., Any]) -> None:
+        self._equation = EQUATIONS[choice] if isinstance(choice, str) else choice
+        self.name = choice if isinstance(choice, str) else getattr(choice, "__name__", type(choice).__name__)
+        if not isinstance(
+            choice, str
+        ):  # a function is known by its name and by what it gives for a few trees
+            masses = self.biomass(np.linspace(5, 60, 12), np.linspace(2, 24, 12)).astype(np.float32)
+            self.name += f" ({hashlib.sha256(masses.tobytes()).hexdigest()[:8]})"
+
+    def biomass(self, height: np.ndarray, crown_diameter: np.ndarray) -> np.ndarray:
+        height, crown_diameter = np.maximum(height, 0, dtype=float), crown_diameter.astype(float)
+        mass = np.asarray(self._equation(height, crown_diameter), float) if len(height) else height
+        if mass.shape != height.shape or not np.isfinite(mass).all():
+            raise InputError(
+                f"The allometry {self.name} must give one finite mass in kg for each tree. "
+                "It is called with two arrays in metres: height and crown diameter."
+            )
+        return mass

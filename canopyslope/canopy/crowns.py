@@ -1,10 +1,16 @@
 """The canopy that belongs to each tree, and what follows from its shape."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.canopy.treetops import NO_SEEDS, WALL, fusion_radius
+from canopyslope.canopy.auto import fusion_radius
+from canopyslope.canopy.pairing import Stand
+from canopyslope.canopy.window import WALL, Detector
+from canopyslope.coverage import Window
 from canopyslope.kernels import Spacing, walks
 from canopyslope.kernels.crowns import follow_to_apexes, group_cells, measure_crowns, point_uphill
 from canopyslope.kernels.profiles import fit_profiles
@@ -52,7 +58,29 @@ class Crowns(NamedTuple):
         return np.where(count > 0, total, np.nan) / np.maximum(count, 1)
 
 
-def delineate(dsm: np.ndarray, chm: np.ndarray, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
+class Delineator:
+    """Crowns as the ascent basins of the detector's trees. Other delineators build on this one."""
+
+    #: No cell of a crown is farther from its apex, along a row or a column.
+    crown_reach = CROWN_REACH
+
+    def reach(self, detector: Detector) -> float:
+        """A cell takes values from its whole crown, and that from every apex and lesser peak in it."""
+        return 2 * CROWN_REACH + max(detector.pairing_reach, JOIN_REACH[1])
+
+    def on(self, frame: Window) -> Delineator:
+        """Itself, with no more data than these cells need."""
+        return self
+
+    def delineate(
+        self, dsm: np.ndarray, chm: np.ndarray, detect: Callable[[], Stand], detector: Detector
+    ) -> tuple[Stand, np.ndarray]:
+        """The trees, and the number of each cell's crown."""
+        stand = detect()
+        return stand, _basins(dsm, chm, stand.apexes, detector.spacing)
+
+
+def _basins(dsm: np.ndarray, chm: np.ndarray, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
     """The number of the apex whose crown each cell is part of."""
     canopy = np.where(chm >= GAP_HEIGHT, dsm, np.float32(np.nan))
     uphill = point_uphill(canopy, STEP, spacing)
@@ -62,7 +90,7 @@ def delineate(dsm: np.ndarray, chm: np.ndarray, apexes: np.ndarray, spacing: Spa
     peaks = np.setdiff1d(peaks, apexes, assume_unique=True)
     heights = chm.take(peaks).astype(float)
     reaches = np.clip(fusion_radius(heights), *JOIN_REACH)
-    across = walks.higher_ground(canopy, peaks, reaches, JOIN_DEPTH * heights, WALL, NO_SEEDS, spacing)
+    across = walks.higher_ground(canopy, peaks, reaches, JOIN_DEPTH * heights, WALL, walks.NO_SEEDS, spacing)
     close = walks.climb(canopy, across, peaks, reaches, spacing) != walks.NOWHERE
     uphill[peaks] = np.where(close, across, walks.NOWHERE)
 

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import hashlib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from canopyslope.canopy.allometry import tree_biomass
+from canopyslope.canopy.allometry import Allometry
+from canopyslope.canopy.crowns import Delineator
+from canopyslope.canopy.detectors import choose_detector
 from canopyslope.canopy.study import Study
-from canopyslope.canopy.treetops import Detector
 from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
 from canopyslope.kernels.disk import SLACK
@@ -21,7 +19,7 @@ from canopyslope.settings import Settings
 
 
 def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
-    coverage, outlines = coverage_of(survey), None
+    coverage, delineator = coverage_of(survey), Delineator()
     coverage = replace(coverage, chunk_size=checked_chunk_size(chunk_size) or coverage.chunk_size)
     rasters, inputs = dict(coverage.rasters), dict(coverage.attrs.get("inputs", {}))
     warnings = []
@@ -42,31 +40,21 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
             warnings += [
                 f"{outlines.too_wide:,} polygons of {name} are over {MAX_WIDTH:g} m wide, and are left out."
             ]
-        if not len(outlines.within(coverage.window)):
+        if not len(outlines.on(coverage.window).wkb):
             raise InputError(
                 f"No polygon of {name} is a crown, under {MAX_WIDTH:g} m wide, that would overlap the survey. "
                 "Check that it holds the crowns of this survey, and check its CRS."
             )
         inputs["crowns"] = {"sources": [name], "fingerprint": outlines.fingerprint}
-        settings = replace(settings, crowns="polygons")
+        settings, delineator = replace(settings, crowns="polygons"), outlines
 
-    window, cell = settings.window, min(coverage.cell_size)
-    if not Detector(settings, coverage.cell_size).holds_neighbours and window.widest * SLACK < cell:
+    detector, cell = choose_detector(settings, coverage.cell_size), min(coverage.cell_size)
+    if detector.widest * SLACK < cell:
         warnings += [
-            f"--window-radius {window.widest:g} is less than a cell of {cell:g} m: every cell is a top."
+            f"--window-radius {detector.widest:g} is less than a cell of {cell:g} m: every cell is a top."
         ]
     for warning in warnings:
         log.warning(warning)
     attrs = {"inputs": inputs, "notices": [*coverage.attrs.get("notices", []), *warnings]}
-    return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, outlines)
-
-
-def describe(settings: Settings) -> dict[str, Any]:
-    """The settings as JSON. A user's allometry is known by its name and by what it gives for a few trees."""
-    if isinstance(settings.allometry, str):
-        return asdict(settings)
-
-    masses = tree_biomass(np.linspace(5, 60, 12), np.linspace(2, 24, 12), settings.allometry)
-    digest = hashlib.sha256(masses.astype(np.float32).tobytes()).hexdigest()[:8]
-    name = getattr(settings.allometry, "__name__", type(settings.allometry).__name__)
-    return asdict(replace(settings, allometry="angiosperm")) | {"allometry": f"{name} ({digest})"}
+    allometry = Allometry(settings.allometry)
+    return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, detector, delineator, allometry)

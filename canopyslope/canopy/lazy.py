@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import dask
 import xarray as xr
@@ -14,11 +14,19 @@ from canopyslope.canopy.layers import Needs, choose_layers
 from canopyslope.canopy.maps import lazy_layers
 from canopyslope.coverage import proj_crs
 from canopyslope.errors import InputError
-from canopyslope.settings import Settings
+from canopyslope.settings import Options, Settings
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import geopandas as gpd
 
 
 def error_maps(
-    survey: xr.Dataset, *, layers: str | Iterable[str] = "all", chunk_size: int | None = None, **settings: Any
+    survey: xr.Dataset,
+    *,
+    layers: str | Iterable[str] = "all",
+    chunk_size: int | None = None,
+    **settings: Unpack[Options],
 ) -> xr.Dataset:
     """The maps of the slope error, as a lazy Dataset. Only the layers that are used get computed.
 
@@ -41,9 +49,25 @@ def error_maps(
     return lazy_layers(study, choose_layers(layers, study.available))
 
 
+@overload
 def find_trees(
-    survey: xr.Dataset, *, lazy: bool = False, chunk_size: int | None = None, **settings: Any
-) -> Any:
+    survey: xr.Dataset,
+    *,
+    lazy: Literal[False] = False,
+    chunk_size: int | None = None,
+    **settings: Unpack[Options],
+) -> gpd.GeoDataFrame: ...
+@overload
+def find_trees(
+    survey: xr.Dataset, *, lazy: Literal[True], chunk_size: int | None = None, **settings: Unpack[Options]
+) -> dd.DataFrame: ...
+@overload
+def find_trees(
+    survey: xr.Dataset, *, lazy: bool, chunk_size: int | None = None, **settings: Unpack[Options]
+) -> gpd.GeoDataFrame | dd.DataFrame: ...
+def find_trees(
+    survey: xr.Dataset, *, lazy: bool = False, chunk_size: int | None = None, **settings: Unpack[Options]
+) -> gpd.GeoDataFrame | dd.DataFrame:
     """Every tree with its measured and its expected error, as a GeoDataFrame in the order of `tree_id`.
 
     Parameters

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
 from affine import Affine
 
-from canopyslope.canopy.crowns import GAP_HEIGHT
+from canopyslope.canopy.crowns import GAP_HEIGHT, Delineator
 from canopyslope.canopy.pairing import Stand, Status
+from canopyslope.canopy.window import Detector
 from canopyslope.coverage import Window
 from canopyslope.kernels.crowns import NO_CROWN
 from canopyslope.kernels.treetops import find_peaks
@@ -18,7 +21,7 @@ from canopyslope.kernels.treetops import find_peaks
 MAX_WIDTH = 100.0  # m; nothing wider is one tree's crown
 
 
-class Outlines:
+class Outlines(Delineator):
     """The polygons of a whole survey, in its CRS, to be dealt out to the chunks."""
 
     def __init__(self, polygons: Any, transform: Affine, metres_per_unit: float) -> None:
@@ -32,7 +35,7 @@ class Outlines:
         shapes = np.concatenate([shapes[~scattered], shapely.get_parts(shapes[scattered])])
         fits = widths(shapes) <= MAX_WIDTH
         self.too_wide = int((~fits).sum())
-        self.reach = float(widths(shapes[fits]).max(initial=0))
+        self.crown_reach = float(widths(shapes[fits]).max(initial=0))
         # Sorted, so that the order of the file's rows decides no overlap.
         self._wkb, first = np.unique(shapely.to_wkb(shapes[fits]), return_index=True)
         self._index, self._transform = shapely.STRtree(shapes[fits][first]), transform
@@ -41,36 +44,46 @@ class Outlines:
     def fingerprint(self) -> str:
         return hashlib.sha256(b"".join(self._wkb)).hexdigest()[:16]
 
-    def within(self, window: Window) -> np.ndarray:
-        """The polygons that may touch the window, as WKB."""
+    def reach(self, detector: Detector) -> float:
+        return self.crown_reach
+
+    def on(self, window: Window) -> Drawn:
         a = self._transform
         x, y = a.c + a.a * np.array(window[2:]), a.f + a.e * np.array(window[:2])
-        return self._wkb[np.sort(self._index.query(shapely.box(x[0], y[1], x[1], y[0])))]
+        return Drawn(self._wkb[np.sort(self._index.query(shapely.box(x[0], y[1], x[1], y[0])))], window, a)
 
 
-def outlined_trees(
-    wkb: np.ndarray, dsm: np.ndarray, chm: np.ndarray, frame: Window, transform: Affine, min_height: float
-) -> tuple[Stand, np.ndarray]:
-    """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
-    cells, owners = _rasterize(shapely.from_wkb(wkb), frame, transform)
-    canopy = chm.take(cells) >= GAP_HEIGHT
-    cells, owners = cells[canopy], owners[canopy]
+@dataclass(frozen=True)
+class Drawn(Delineator):
+    """The polygons that may touch a patch."""
 
-    def highest(surface: np.ndarray) -> np.ndarray:
-        # A peak comes first, because an outline often catches the flank of a taller neighbour.
-        order = np.lexsort((cells, -surface.take(cells), ~find_peaks(surface).take(cells), owners))
-        return cells[order[np.unique(owners[order], return_index=True)[1]]]
+    wkb: np.ndarray
+    frame: Window
+    transform: Affine
 
-    apexes, tops = highest(dsm), highest(chm)
-    tops = np.where(chm.take(tops) >= chm.take(apexes), tops, apexes)
-    trees = np.flatnonzero(chm.take(apexes) >= min_height)
-    trees = trees[np.argsort(apexes[trees])]
-    number_of = np.full(len(wkb), NO_CROWN, np.int32)
-    number_of[np.unique(owners)[trees]] = np.arange(len(trees))
-    numbers = np.full(dsm.shape, NO_CROWN, np.int32)
-    numbers.flat[cells] = number_of[owners]
-    status = np.full(len(trees), Status.paired, np.int8)
-    return Stand(apexes[trees], tops[trees], status, duplicates=tops[:0]), numbers
+    def delineate(
+        self, dsm: np.ndarray, chm: np.ndarray, detect: Callable[[], Stand], detector: Detector
+    ) -> tuple[Stand, np.ndarray]:
+        """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
+        cells, owners = _rasterize(shapely.from_wkb(self.wkb), self.frame, self.transform)
+        canopy = chm.take(cells) >= GAP_HEIGHT
+        cells, owners = cells[canopy], owners[canopy]
+
+        def highest(surface: np.ndarray) -> np.ndarray:
+            # A peak comes first, because an outline often catches the flank of a taller neighbour.
+            order = np.lexsort((cells, -surface.take(cells), ~find_peaks(surface).take(cells), owners))
+            return cells[order[np.unique(owners[order], return_index=True)[1]]]
+
+        apexes, tops = highest(dsm), highest(chm)
+        tops = np.where(chm.take(tops) >= chm.take(apexes), tops, apexes)
+        trees = np.flatnonzero(chm.take(apexes) >= detector.min_height)
+        trees = trees[np.argsort(apexes[trees])]
+        number_of = np.full(len(self.wkb), NO_CROWN, np.int32)
+        number_of[np.unique(owners)[trees]] = np.arange(len(trees))
+        numbers = np.full(dsm.shape, NO_CROWN, np.int32)
+        numbers.flat[cells] = number_of[owners]
+        status = np.full(len(trees), Status.paired, np.int8)
+        return Stand(apexes[trees], tops[trees], status, duplicates=tops[:0]), numbers
 
 
 def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarray, np.ndarray]:

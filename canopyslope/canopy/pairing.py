@@ -5,12 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.canopy.treetops import Detector
+from canopyslope.canopy.window import Detector
 from canopyslope.kernels import Spacing
-from canopyslope.kernels.walks import NOWHERE, climb
-
-CLIMB_REACH = 10.0  # m; from a CHM top to its apex, and on the way there
-MERGE_STEPS = 2
+from canopyslope.kernels.walks import NOWHERE
 
 
 class Status(IntEnum):
@@ -39,13 +36,6 @@ class Stand(NamedTuple):
         return self.cells[self.has_apex]
 
 
-def pairing_reach(detector: Detector) -> float:
-    """How far away a cell can change a tree: by changing a rival top, or where that top climbs to."""
-    if detector.rule.merges_bumps:
-        return 2 * CLIMB_REACH + detector.reach
-    return CLIMB_REACH + max(CLIMB_REACH, detector.reach)
-
-
 def distance(cells: np.ndarray, others: np.ndarray, columns: int, spacing: Spacing) -> np.ndarray:
     rows, cols = cells // columns - others // columns, cells % columns - others % columns
     return np.sqrt((rows * spacing[0]) ** 2 + (cols * spacing[1]) ** 2)
@@ -57,12 +47,10 @@ def pair_tops(
     """Climb the DSM from each CHM top, and give each peak that is an apex the closest top that reached it."""
     is_dsm_top = np.zeros(dsm.size, bool)
     is_dsm_top[dsm_tops] = True
-    peaks = _peaks_reached(dsm, chm, chm_tops, is_dsm_top, detector)
+    peaks = detector.climb(dsm, chm, chm_tops, is_dsm_top)
     heights = np.where(peaks == NOWHERE, np.nan, chm.take(peaks))
     paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
-    if detector.rule.merges_bumps or detector.morphological:
-        # So narrow a window finds the small trees beside a tall one, and their climb ends on its apex.
-        paired &= too_tall
+    paired &= too_tall | detector.pairs_lower_tops
     climbed = ~paired & too_tall & (heights >= detector.min_height)
     climbed[climbed] = detector.summits(dsm, peaks[climbed], chm) == peaks[climbed]
 
@@ -88,19 +76,3 @@ def pair_tops(
     )
     order = np.argsort(cells)
     return Stand(cells[order], tops[order], status[order].astype(np.int8), chm_tops[spare])
-
-
-def _peaks_reached(
-    dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, is_dsm_top: np.ndarray, detector: Detector
-) -> np.ndarray:
-    reaches = np.full(len(tops), CLIMB_REACH)
-    peaks = climb(dsm, tops, tops, reaches, detector.spacing)
-    # A bump that was merged into a tree hands its climbers on to that tree.
-    moving = np.arange(len(tops))
-    for _ in range(MERGE_STEPS if detector.rule.merges_bumps else 0):
-        at = peaks[moving]
-        moving = moving[(at != NOWHERE) & ~is_dsm_top[at] & ~np.isnan(chm.take(at))]
-        summits = detector.summits(dsm, peaks[moving], chm)
-        moving, summits = moving[summits != peaks[moving]], summits[summits != peaks[moving]]
-        peaks[moving] = climb(dsm, summits, tops[moving], reaches[moving], detector.spacing)
-    return peaks

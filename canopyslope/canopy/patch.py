@@ -11,11 +11,11 @@ from affine import Affine
 
 from canopyslope import models
 from canopyslope.canopy import terrain
-from canopyslope.canopy.crowns import Crowns, delineate, describe
+from canopyslope.canopy.allometry import Allometry
+from canopyslope.canopy.crowns import Crowns, Delineator, describe
 from canopyslope.canopy.pairing import Stand, pair_tops
-from canopyslope.canopy.treetops import Detector
+from canopyslope.canopy.window import Detector
 from canopyslope.engine.halo import Block
-from canopyslope.kernels import Spacing
 from canopyslope.kernels.slope import horn_slope
 from canopyslope.kernels.spikes import find_spikes, replace_spikes
 from canopyslope.settings import Settings
@@ -25,10 +25,11 @@ class Site(NamedTuple):
     """What all patches of a survey share."""
 
     settings: Settings
+    detector: Detector
+    allometry: Allometry
     transform: Affine
     #: The width of the whole grid, from which the ids of trees follow.
     columns: int
-    spacing: Spacing
 
 
 if TYPE_CHECKING:
@@ -50,18 +51,17 @@ else:
 class Patch:
     """Arrays cover the chunk and its halo, and are right within the chunk; `trim` cuts that part out."""
 
-    def __init__(self, block: Block, site: Site, outlines: np.ndarray | None = None) -> None:
-        self.block, self.site, self.outlines = block, site, outlines
-        self.settings, self.spacing = site.settings, site.spacing
+    def __init__(self, block: Block, site: Site, delineator: Delineator) -> None:
+        self.block, self.site, self.delineator = block, site, delineator
+        self.settings, self.detector, self.spacing = site.settings, site.detector, site.detector.spacing
         self.window, self.frame = block.window, block.window.grown(*block.halo)
         self.core = self.window.relative_to(self.frame)
         self.dtm = block.cells["dtm"]
-        self.detector: Detector = Detector(site.settings, site.spacing)
         self._known: dict[str, Any] = {}
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Patch, (self.block, self.site, self.outlines)
+        return Patch, (self.block, self.site, self.delineator)
 
     def __sizeof__(self) -> int:
         """For Dask, which weighs what it holds: the inputs, and the several arrays that they grow into."""
@@ -157,14 +157,10 @@ class Patch:
 
     @_once
     def _trees(self) -> tuple[Stand, np.ndarray]:
-        if self.outlines is not None:
-            from canopyslope.canopy.outlines import outlined_trees
+        def detect() -> Stand:
+            return pair_tops(self.dsm, self.chm, self.dsm_tops, self.chm_tops, self.detector)
 
-            return outlined_trees(
-                self.outlines, self.dsm, self.chm, self.frame, self.site.transform, self.settings.min_height
-            )
-        stand = pair_tops(self.dsm, self.chm, self.dsm_tops, self.chm_tops, self.detector)
-        return stand, delineate(self.dsm, self.chm, stand.apexes, self.spacing)
+        return self.delineator.delineate(self.dsm, self.chm, detect, self.detector)
 
     @_once
     def stand(self) -> Stand:

@@ -4,31 +4,24 @@ Khosravipour et al. (2015) take the range of a spherical model. That of the raw 
 crowns, which would excuse every displacement, so it is fitted to what the detector's opening removes.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from canopyslope.coverage import Window
 from canopyslope.kernels import Spacing
 from canopyslope.kernels.sums import block_sums
-
-if TYPE_CHECKING:
-    from canopyslope.canopy.patch import Patch
 
 LAGS = 10  # cells
 
 
-def semivariance_sums(patch: Patch) -> np.ndarray:
+def semivariance_sums(texture: np.ndarray, core: Window) -> np.ndarray:
     """The sums and counts of squared differences, by direction and lag, of pairs that start in the chunk."""
-    texture = patch.chm - patch.detector.opening(patch.chm)
-    top, bottom, left, right = patch.core
+    top, bottom, left, right = core
     edges = np.array([0, bottom - top]), np.array([0, right - left])
     sums = np.empty((2, 2, LAGS), np.int64)
     for lag in range(1, LAGS + 1):
         for axis, (down, across) in enumerate([(lag, 0), (0, lag)]):
             other = texture[top + down : bottom + down, left + across : right + across]
-            sums[:, axis, lag - 1] = block_sums(np.square(other - patch.trim(texture)), *edges)[:, 0, 0]
+            sums[:, axis, lag - 1] = block_sums(np.square(other - texture[core.slices]), *edges)[:, 0, 0]
     return sums
 
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope import models
-from canopyslope.canopy.allometry import tree_biomass
 from canopyslope.canopy.columns import TREE_COLUMNS
 from canopyslope.canopy.pairing import Status, distance
 from canopyslope.canopy.patch import Patch
@@ -43,16 +42,17 @@ def tree_rows(patch: Patch) -> Table:
             np.arctan((surface.take(cells) - surface.take(tops)) / np.where(dh > 0, dh, np.nan))
         )
 
-    slope = patch.mean_slope.take(cells)
-    if patch.detector.morphological:
-        slope = np.where(has_apex, of_crown(crowns.mean(patch.slope)), slope).astype(np.float32)
+    at_apex = patch.mean_slope.take(cells)
+    slope = patch.detector.tree_slope(
+        at_apex, lambda: np.where(has_apex, of_crown(crowns.mean(patch.slope)), at_apex).astype(np.float32)
+    )
     model_radius, model_angle = patch.crown_model(lambda raster: raster.take(cells))
     area = of_crown(np.diff(crowns.starts) * spacing[0] * spacing[1], 0.0)
     radius = np.sqrt(area / np.pi).astype(np.float32)
 
     def biomass(heights: np.ndarray) -> np.ndarray:
         mass = np.zeros(len(cells))
-        mass[has_apex] = tree_biomass(heights[has_apex], 2 * radius[has_apex], patch.settings.allometry)
+        mass[has_apex] = patch.site.allometry.biomass(heights[has_apex], 2 * radius[has_apex])
         return mass
 
     columns = {

@@ -71,7 +71,8 @@ class ChunkWriter:
         self._write_part("biomass", patch, {"sums": grid.chunk_sums(patch, trees)})
         self._write_part("close_up", patch, view)
         tally = {"excess": excess_sums(trees), "close_up": [merit, -view.get("tree_id", 0)]}
-        return tally | ({"semivariance": semivariance_sums(patch)} if patch.detector.morphological else {})
+        texture = patch.detector.texture(patch.chm)
+        return tally if texture is None else tally | {"semivariance": semivariance_sums(texture, patch.core)}
 
     def _write_part(self, kind: str, patch: Patch, arrays: dict[str, np.ndarray]) -> None:
         write_arrays(self.work, f"{kind}/{chunk_name(patch.window)}", arrays)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from canopyslope import __version__
-from canopyslope.canopy.inputs import describe
 from canopyslope.canopy.layers import LAYERS, Needs, choose_layers
 from canopyslope.canopy.study import Study
 from canopyslope.coverage import Window
@@ -43,7 +42,7 @@ class Plan:
         for name in formats or [""]:
             check_choice("--format", name, ["zarr", "cog"])
         available = min(study.available, Needs.DSM) if no_trees else study.available
-        if study.outlines is not None and available < Needs.CROWNS:
+        if study.settings.crowns is not None and available < Needs.CROWNS:
             raise InputError("--crowns needs a DSM and trees. Give --dsm or --chm, and leave out --no-trees.")
         grid = BiomassGrid(study.coverage, study.settings.biomass_cell) if available == Needs.CROWNS else None
         plan = cls(study, choose_layers(layers, available), formats, grid)
@@ -105,7 +104,7 @@ class Plan:
         inputs = self.study.coverage.attrs["inputs"]
         inputs = {name: {k: v for k, v in entry.items() if k != "sources"} for name, entry in inputs.items()}
         return {
-            "settings": describe(self.study.settings) | options,
+            "settings": vars(self.study.settings) | {"allometry": self.study.allometry.name} | options,
             "inputs": inputs,
             "chunk_size": self.chunk_size,
             "version": __version__,

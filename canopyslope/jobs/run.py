@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -29,7 +29,7 @@ from canopyslope.rasters.plausibility import check_survey, diagnose
 from canopyslope.report.page import refresh_report
 from canopyslope.results import layout
 from canopyslope.results.run import Run, open_run
-from canopyslope.settings import Settings
+from canopyslope.settings import Options, Settings
 from canopyslope.storage.folder import Folder
 from canopyslope.writers.cog import store_to_cog
 from canopyslope.writers.zarr_store import MapStore
@@ -47,7 +47,7 @@ def run(
     scheduler: str | None = None,
     overwrite: bool = False,
     quiet: bool = False,
-    **settings: Any,
+    **settings: Unpack[Options],
 ) -> Run:
     """Write the maps, trees, biomass, summary and report of a survey, as `canopyslope run` does.
 

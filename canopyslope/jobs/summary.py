@@ -36,7 +36,7 @@ def summarize(
                 "valid_hectares": valid * width * height / 10_000,
                 "window": coverage.window,
                 "whole_shape": coverage.geobox.shape.yx,
-                "crown_reach": plan.study.crown_reach,
+                "crown_reach": plan.study.delineator.crown_reach,
             },
             "layers": tally["layers"],
             **of_trees,

@@ -12,6 +12,7 @@ from canopyslope.kernels.disk import within
 from canopyslope.kernels.treetops import is_higher
 
 NOWHERE = -1
+NO_SEEDS = np.empty((0, 0), np.float32)
 NEIGHBOURS = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
 
 

@@ -56,7 +56,7 @@ def test_extrapolation_and_missing_ground_are_said(model, other, caplog):
 
 
 def test_too_few_cells_get_their_remedy(tmp_path):
-    with pytest.raises(InputError, match="smaller --biomass-cell"):
+    with pytest.raises(InputError, match="smaller biomass_cell="):
         cs.BiasModel.fit(survey_and_run(tmp_path, 0, biomass_cell=100)[1])
 
 

@@ -48,5 +48,5 @@ def test_morphological_tops_are_those_of_a_full_reconstruction(seed):
 
 
 def test_window_too_wide_for_any_halo_is_refused():
-    with pytest.raises(cs.InputError, match=r"halo of 5,003 cells.*--window-radius"):
+    with pytest.raises(cs.InputError, match=r"halo of 5,003 cells.*window_radius="):
         cs.error_maps(survey(np.zeros((9, 9)), np.ones((9, 9))), layers="top_chm", window_radius=5000)

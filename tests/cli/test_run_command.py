@@ -1,6 +1,7 @@
 import json
 
 import pytest
+import rioxarray  # noqa: F401
 
 import canopyslope as cs
 from canopyslope.settings import Settings

@@ -59,7 +59,7 @@ def test_a_job_is_resumed_finished_and_replaced(where, folder, request):
 def test_another_job_is_refused_with_the_difference(folder, tmp_path, manifest, words, finish):
     job(folder, finish=finish)
     before = files(tmp_path)
-    with pytest.raises(InputError, match="--overwrite") as refusal:
+    with pytest.raises(InputError, match="overwrite=") as refusal:
         job(folder, manifest)
     assert words in str(refusal.value)
     assert files(tmp_path) == before

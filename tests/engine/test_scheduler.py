@@ -130,7 +130,7 @@ def test_threads_fit_the_cores_and_the_memory(monkeypatch, bytes_per_task, threa
 
 @pytest.mark.parametrize("where", [(0, None), (1.5, None), (2, "nope://"), (None, "nope://")])
 def test_bad_choices_are_refused(where):
-    with pytest.raises(InputError, match=r"--workers|--scheduler"), scheduler(*where):
+    with pytest.raises(InputError, match=r"workers=|scheduler="), scheduler(*where):
         pass
 
 

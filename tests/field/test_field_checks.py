@@ -112,7 +112,7 @@ def test_a_survey_in_feet_with_few_layers_gives_the_same_results(forest, run, fi
     ("change", "cause"),
     [
         (lambda trees: trees.rename(columns={"x": "y", "y": "x"}), "seem swapped"),
-        (lambda trees: trees.assign(x=8.3, y=46.5), "--field-crs EPSG:4326"),
+        (lambda trees: trees.assign(x=8.3, y=46.5), "field_crs=EPSG:4326"),
         (lambda trees: trees.assign(x=trees.x + 5000), "Give its CRS"),
         (lambda trees: trees.assign(height=trees.height * 100), "unit in the header"),
         (lambda trees: trees.assign(height=np.nan, crown_radius=0), "has a height"),
@@ -210,7 +210,7 @@ def test_few_plots_get_lorey_heights_by_position_and_a_plain_message(run, centre
 
 def test_unusable_plots_get_their_cause(run, centres, field):
     for arguments, options, cause in [
-        ([centres], {}, "radius or side.*--radius"),
+        ([centres], {}, "radius or side.*radius="),
         ([centres], {"radius": 5, "side": 5}, "one size"),
         ([centres], {"radius": -5}, "above 0"),
         ([centres.assign(radius=[5] * 15 + [None])], {}, "line 16: the plot has a centre but no size"),

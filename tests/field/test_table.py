@@ -129,7 +129,7 @@ def test_condition_and_number_are_not_taken_for_coordinates(data):
     [
         ("", "is empty"),
         ("x,y,h\n", "no rows"),
-        ("x;y;size\n1;2;3\n", "no column for height among: x, y, size.*--field-columns height=NAME"),
+        ("x;y;size\n1;2;3\n", "no column for height among: x, y, size.*field_columns=height=NAME"),
         ("x,y,h2010,h2020\n1,2,3,4\n", "several columns for height: h2010, h2020"),
         ("x,y,h\n1,2,23,6\n", "line 2 has 4 cells"),
         ("x y d h\n1 2 23\n", "line 2 has 3 cells"),
@@ -153,7 +153,7 @@ def test_an_ambiguous_or_broken_file_gets_its_cause(saved, content, cause):
         ({"columns": {"height": "top"}}, "no column 'top'"),
         ({"columns": "heigth=h"}, "Did you mean height"),
         ({"columns": "h"}, "ROLE=COLUMN"),
-        ({"crs": "Lambert?"}, "--field-crs"),
+        ({"crs": "Lambert?"}, "field_crs="),
     ],
 )
 def test_a_wrong_option_gets_its_cause(saved, options, cause):

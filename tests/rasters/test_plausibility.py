@@ -70,8 +70,8 @@ MISTAKEN = {
     "swapped by the sea": (COAST + CANOPY, COAST, "swapped"),
     "swapped and mostly bare": (DTM + CANOPY * (COLS < 8), DTM, "swapped"),
     "swapped under an even canopy": (DTM + 20, DTM, "swapped"),
-    "height model on low land": (COAST + 15, CANOPY, "--chm"),
-    "height model on flat land": (FLAT + 100, CANOPY, "--chm"),
+    "height model on low land": (COAST + 15, CANOPY, "chm="),
+    "height model on flat land": (FLAT + 100, CANOPY, "chm="),
     "feet on low land": (COAST + 5, (COAST + 5 + CANOPY) / 0.3048, "different units"),
     "no valid cell": (DTM * np.nan, DSM, "no valid cell"),
     "valid in different places": (np.where(COLLAR, np.nan, DTM), np.where(COLLAR, DSM, np.nan), "overlap"),
@@ -92,7 +92,7 @@ def test_mistakes_are_told_apart_in_real_forest(site, lowest, data):
     dtm, dsm = (survey[name].values - float(survey.dtm.min()) + lowest for name in ("dtm", "dsm"))
     assert judged(dtm, dsm) == []
     assert "datums" in judged(dtm + 45, dsm)[0]
-    mistakes = [(dsm, dtm, "swapped"), (dtm, dsm - dtm, "--chm"), (dtm, dsm / 0.3048, "different units")]
+    mistakes = [(dsm, dtm, "swapped"), (dtm, dsm - dtm, "chm="), (dtm, dsm / 0.3048, "different units")]
     for *pair, words in [*mistakes, (dtm / 0.3048, dsm, "different units")]:
         with pytest.raises(InputError, match=words):
             judged(*pair)

@@ -185,7 +185,7 @@ def test_each_form_gives_the_clean_survey(form, tmp_path, caplog):
     notices = json.loads(json.dumps(survey.attrs))["notices"]
     expected = [notice] if isinstance(notice, str) else notice or []
     assert all(words in text for words, text in zip(expected, notices, strict=True))
-    assert [record.message for record in caplog.records if record.name == "canopyslope"] == notices
+    assert [record.with_flags for record in caplog.records if record.name == "canopyslope"] == notices
 
 
 @pytest.mark.parametrize(

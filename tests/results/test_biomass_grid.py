@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import canopyslope as cs
-from canopyslope.canopy.allometry import tree_biomass
+from canopyslope.canopy.allometry import Allometry
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +14,7 @@ def opened():
 # By hand, for H·CD = 300: 0.016 · e^(2.013 · 5.70378) · 1.02103, and 0.109 · e^(1.79 · 5.70378) · 1.02103.
 @pytest.mark.parametrize(("kind", "kilograms"), [("angiosperm", 1583.4), ("gymnosperm", 3023.5)])
 def test_juckers_equations(kind, kilograms):
-    assert tree_biomass(np.array([30.0]), np.array([10.0]), kind) == pytest.approx([kilograms], rel=1e-4)
+    assert Allometry(kind).biomass(np.array([30.0]), np.array([10.0])) == pytest.approx([kilograms], rel=1e-4)
 
 
 def test_users_allometry_gets_height_and_crown_diameter(opened):

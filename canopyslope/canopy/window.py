@@ -1,0 +1,96 @@
+"""Treetops as the highest cells in a moving window (Alexander et al. 2018). Other detectors build on this one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from canopyslope.kernels import Spacing, walks
+from canopyslope.kernels.disk import Disk, disk
+from canopyslope.kernels.focal import focal_maximum, varying_maximum
+from canopyslope.kernels.treetops import find_peaks, highest_in_window, window_has_gap
+
+CLIMB_REACH = 10.0  # m; from a CHM top to its apex, and on the way there
+WALL = 3.0  # m; a rise above a peak, in a single step, that only another crown makes
+BUMP_DEPTH = 0.04  # of the height; a peak that stands less above its saddle may be a bump on another crown
+
+
+@dataclass(frozen=True)
+class Detector:
+    """The window's radius is `base + growth·h` around a cell of height h, within `narrowest` and `widest`.
+
+    Cells are flat indices, from north to south and west to east.
+    """
+
+    base: float
+    growth: float
+    narrowest: float
+    widest: float
+    min_height: float
+    spacing: Spacing
+    #: A pair whose CHM top is lower than its apex counts, as in the paper.
+    pairs_lower_tops: ClassVar[bool] = True
+
+    @property
+    def reach(self) -> float:
+        """How far away a cell can change the verdict on a top, or on a bump."""
+        return self.widest
+
+    @property
+    def pairing_reach(self) -> float:
+        """How far away a cell can change a tree: by changing a rival top, or where that top climbs to."""
+        return CLIMB_REACH + max(CLIMB_REACH, self.reach)
+
+    @property
+    def window(self) -> Disk:
+        return disk(self.widest, self.spacing)
+
+    def radii(self, heights: np.ndarray) -> np.ndarray:
+        return np.clip(self.base + self.growth * heights.astype(float), self.narrowest, self.widest)
+
+    def tops(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
+        cells = self._candidates(surface, chm)
+        return cells[highest_in_window(surface, cells, self.radii(chm.take(cells)), self.window)]
+
+    def climb(self, dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, is_apex: np.ndarray) -> np.ndarray:
+        """The peak of the DSM that each CHM top belongs to, or NOWHERE."""
+        return walks.climb(dsm, tops, tops, np.full(len(tops), CLIMB_REACH), self.spacing)
+
+    def summits(self, surface: np.ndarray, peaks: np.ndarray, chm: np.ndarray) -> np.ndarray:
+        """Each peak itself or, if it is a mere bump, the higher peak close by across its shallow saddle."""
+        heights = chm.take(peaks).astype(float)
+        reaches, depths = self._bump_reaches(heights), BUMP_DEPTH * heights
+        across = walks.higher_ground(surface, peaks, reaches, depths, WALL, walks.NO_SEEDS, self.spacing)
+        higher = walks.climb(surface, across, peaks, reaches, self.spacing)
+        return np.where(higher == walks.NOWHERE, peaks, higher)
+
+    def maximum(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
+        """The highest cell in each cell's window."""
+        if self.narrowest < self.widest:
+            return varying_maximum(surface, self.radii(chm), self.window)
+        return focal_maximum(surface, self.window.half_widths)
+
+    def sees_gap(self, cells: np.ndarray, chm: np.ndarray) -> np.ndarray:
+        return window_has_gap(chm, cells, self.radii(chm.take(cells)), self.window)
+
+    def tree_slope(self, at_apex: np.ndarray, in_crown: Callable[[], np.ndarray]) -> np.ndarray:
+        """The θ of each tree."""
+        return at_apex
+
+    def texture(self, chm: np.ndarray) -> np.ndarray | None:
+        """The relief within whose correlation length a top counts as not displaced, if there is such a rule."""
+        return None
+
+    def _candidates(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
+        if self.narrowest >= math.hypot(*self.spacing):
+            cells = np.flatnonzero(find_peaks(surface))
+        else:  # any cell may be a top, but none of the outermost ring, whose neighbours kernels cannot read
+            cells = np.flatnonzero(np.pad(~np.isnan(surface[1:-1, 1:-1]), 1))
+        return cells[chm.take(cells) >= self.min_height]
+
+    def _bump_reaches(self, heights: np.ndarray) -> np.ndarray:
+        return self.radii(heights)
