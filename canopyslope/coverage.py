@@ -1,4 +1,4 @@
-"""Aligned rasters on one grid: what `io` hands to `analysis`.
+"""Aligned rasters on one grid: what `rasters` and `points` hand to `canopy`.
 
 A survey reaches the user as a plain lazy Dataset. The `Coverage` behind it is remembered, because it can do
 what a Dataset cannot: cut any window into any chunks without a graph of the whole survey, tell from headers
@@ -7,8 +7,8 @@ where there is nothing to read, and reach outside a crop for the halo.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from typing import Any, NamedTuple, Protocol
 
@@ -51,6 +51,34 @@ class Window(NamedTuple):
         rows, cols = chunk_edges(self.top, self.bottom, size), chunk_edges(self.left, self.right, size)
         return (Window(*row, *col) for row, col in product(pairwise(rows), pairwise(cols)))
 
+    def scattered(self, height: int, width: int) -> Iterator[Window]:
+        """Its blocks of that size, in an order of which any first few are spread over it."""
+        steps = np.arange(20_000)
+        # Multiples of these two irrationals fill a square more evenly than chance does.
+        rows = self.top + ((0.5 + steps * 0.7548776662) % 1 * self.shape[0]).astype(int)
+        cols = self.left + ((0.5 + steps * 0.5698402910) % 1 * self.shape[1]).astype(int)
+        corners = zip((rows - rows % height).tolist(), (cols - cols % width).tolist(), strict=True)
+        return (
+            Window(row, row + height, col, col + width).clipped_to(self)
+            for row, col in dict.fromkeys(corners)
+        )
+
+    def occupied(self, size: int, has_data: Callable[[Window], bool]) -> Iterator[Window]:
+        """Those of its chunks that may hold data. Halving finds them without a visit to each empty one."""
+        if not has_data(self):
+            return
+        if max(self.shape) <= size:
+            yield self
+            return
+        for half in self.split(-(-max(self.shape) // size) // 2 * size):
+            yield from half.occupied(size, has_data)
+
+    def split(self, at: int) -> tuple[Window, Window]:
+        """Cut across its longer side, so many cells from the start."""
+        if self.shape[0] >= self.shape[1]:
+            return self._replace(bottom=self.top + at), self._replace(top=self.top + at)
+        return self._replace(right=self.left + at), self._replace(left=self.left + at)
+
     def relative_to(self, other: Window) -> Window:
         """The same cells, counted from the north-west corner of `other`."""
         return Window(
@@ -81,6 +109,17 @@ class ArrayRaster:
 
     def has_data(self, window: Window) -> bool:
         return True
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A raster of which more is known than it knows itself: where it is empty."""
+
+    raster: Raster
+    has_data: Callable[[Window], bool]
+
+    def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
+        return self.raster.read(row_edges, col_edges)
 
 
 def chunk_edges(start: int, stop: int, size: int) -> list[int]:
@@ -120,7 +159,8 @@ class Coverage:
     rasters: Mapping[str, Raster]
     window: Window
     chunk_size: int | None = None
-    #: "inputs" identifies what was opened, and "notices" says what was assumed. Both are plain JSON.
+    #: Plain JSON. "inputs" identifies what was opened, "notices" says what was assumed, and "warnings" repeats
+    #: those of the notices that may make a result wrong.
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -132,6 +172,12 @@ class Coverage:
     @property
     def cropped_geobox(self) -> GeoBox:
         return self.geobox[self.window.slices]
+
+    def noting(self, notices: Sequence[str] = (), warnings: Sequence[str] = ()) -> Coverage:
+        told = {"notices": [*notices, *warnings], "warnings": warnings}
+        return replace(
+            self, attrs={**self.attrs, **{key: [*self.attrs.get(key, []), *told[key]] for key in told}}
+        )
 
     def to_dataset(self) -> xr.Dataset:
         size, (top, bottom, left, right) = self.chunk_size or DEFAULT_CHUNK_SIZE, self.window

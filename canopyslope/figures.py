@@ -7,13 +7,14 @@ that Axes. Maps are in the coordinates of the run's CRS, so that plots or roads 
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from canopyslope.errors import InputError
 from canopyslope.report import axes, charts, extras
 from canopyslope.report.drawing import Drawing
 from canopyslope.report.example import Example
-from canopyslope.report.maps import Maps
+from canopyslope.report.maps import Maps, Theme
 from canopyslope.results.run import Run, as_run
 
 if TYPE_CHECKING:
@@ -41,22 +42,22 @@ _NO_EXAMPLE = "no tree whose top has moved. Run a forest on a slope with a DSM, 
 
 def slope_map(run: _Run, ax: Axes | None = None) -> Axes:
     """The mean slope, over a hillshade."""
-    return _draw(Maps(as_run(run)).slope(), ax, run, _NO_GROUND)
+    return _draw(_map(run, Maps.slope), ax, run, _NO_GROUND)
 
 
 def error_map(run: _Run, ax: Axes | None = None) -> Axes:
     """The local mean of the trees' expected DV; for a run without trees, the DV of the sphere model."""
-    return _draw(Maps(as_run(run)).error(), ax, run, _NO_GROUND)
+    return _draw(_map(run, Maps.error), ax, run, _NO_GROUND)
 
 
 def biomass_map(run: _Run, ax: Axes | None = None) -> Axes:
     """The biomass from the true heights."""
-    return _draw(Maps(as_run(run)).biomass(), ax, run, _NO_TREES)
+    return _draw(_map(run, Maps.biomass), ax, run, _NO_TREES)
 
 
 def bias_map(run: _Run, ax: Axes | None = None) -> Axes:
-    """The biomass that the CHM's heights add."""
-    return _draw(Maps(as_run(run)).bias(), ax, run, _NO_TREES)
+    """The biomass that the plain CHM adds."""
+    return _draw(_map(run, Maps.bias), ax, run, _NO_TREES)
 
 
 def close_up(run: _Run, ax: Axes | None = None) -> Axes:
@@ -99,6 +100,11 @@ def plot_heights(run: _Run, ax: Axes | None = None) -> Axes:
     """Lorey's height of the plots against its prediction, before and after the correction."""
     lack = "no regression of Lorey's height. Call `plots` with ten or more plots and their field trees"
     return _draw(charts.plot_heights(extras.field_check(as_run(run), "plots.json")), ax, run, lack)
+
+
+def _map(run: _Run, theme: Callable[[Maps], Theme | None]) -> Drawing | None:
+    maps = Maps(as_run(run))
+    return maps.drawing(theme(maps))
 
 
 def _draw(drawing: Drawing | None, ax: Axes | None, run: _Run, lack: str) -> Axes:

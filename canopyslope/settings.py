@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypedDict
 from canopyslope.errors import InputError
 
 SHRUB_HEIGHT = 1.8  # m; lower heights are not canopy
+FIT = "fit"  # in place of R or ψ: take it from the survey's own trees
 _NUMBER = r"(\d+\.?\d*|\.\d+)"
 LINEAR_WINDOW = re.compile(rf"{_NUMBER}\+{_NUMBER}\*h")
 
@@ -53,8 +54,8 @@ class Settings:
     )
     min_height: float = _setting(5.0, "M", "Lowest height of a treetop.")
     slope_radius: float = _setting(10.0, "M", "Radius of the disk of the mean slope; 0 for a cell's own.")
-    crown_radius: Any = _setting(3.5, "M|RASTER", "Crown radius R of the sphere and cone maps.")
-    crown_angle: Any = _setting(45.0, "DEG|RASTER", "Crown angle ψ of the cone maps.")
+    crown_radius: Any = _setting(3.5, "M|RASTER|fit", "Crown radius R of the sphere and cone maps.")
+    crown_angle: Any = _setting(45.0, "DEG|RASTER|fit", "Crown angle ψ of the cone maps.")
     detector: str = _setting("window", "window|morphological", "How treetops are found.")
     stem: str = _setting("apex", "apex|centroid", "The point of a crown under which its stem stands.")
     crowns: Any = _setting(None, "POLYGONS", "Your own crown polygons, in place of those found on the DSM.")

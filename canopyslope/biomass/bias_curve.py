@@ -50,14 +50,14 @@ class BiasCurve:
 def usable_cells(cells: pd.DataFrame) -> pd.DataFrame:
     """The cells of a biomass map that are at least half surveyed and hold trees."""
     cells = cells.astype(float).dropna()
-    cells = cells[(cells["valid_fraction"] >= 0.5) & (cells[["agb", "agb_chm", "tch"]] > 0).all(axis=1)]
+    cells = cells[(cells["valid_fraction"] >= 0.5) & (cells[["agb", "biased", "tch"]] > 0).all(axis=1)]
     return cells.sample(_MOST_CELLS, random_state=0) if len(cells) > _MOST_CELLS else cells
 
 
 def fit_curve(cells: pd.DataFrame) -> BiasCurve:
-    """From `agb`, `agb_chm`, `mean_slope`, `tch` and `valid_fraction`."""
+    """From `agb`, `biased`, `mean_slope`, `tch` and `valid_fraction`."""
     true, biased, slope, height, valid = (
-        cells[name].to_numpy() for name in ("agb", "agb_chm", "mean_slope", "tch", "valid_fraction")
+        cells[name].to_numpy() for name in ("agb", "biased", "mean_slope", "tch", "valid_fraction")
     )
     # Weighted by biomass, a cell counts for what it adds to a total, and a clearing's few trees for little.
     weight = np.sqrt(valid * biased / np.mean(valid * biased))
@@ -92,15 +92,15 @@ def cross_validate(cells: pd.DataFrame) -> dict[str, Any]:
     for held in (fold == number for number in range(_FOLDS)):
         seen, unseen = cells[~held], cells[held]
         curve, slope = fit_curve(seen), unseen["mean_slope"]
-        totals = seen[["agb_chm", "agb"]].mul(seen["valid_fraction"], axis=0).sum()
-        predicted["constant"][held] = totals["agb_chm"] / totals["agb"] - 1
+        totals = seen[["biased", "agb"]].mul(seen["valid_fraction"], axis=0).sum()
+        predicted["constant"][held] = totals["biased"] / totals["agb"] - 1
         predicted["model"][held] = curve.relative_bias(slope, unseen["tch"])
         predicted["model_without_height"][held] = curve.relative_bias(
-            slope, curve.height_of(unseen["agb_chm"])
+            slope, curve.height_of(unseen["biased"])
         )
     scores: dict[str, Any] = {"cells": len(cells), "folds": _FOLDS, "block_side_cells": side}
     for name, bias in predicted.items():
-        error = cells["agb_chm"] / (1 + bias) - cells["agb"]
+        error = cells["biased"] / (1 + bias) - cells["agb"]
         scores[name] = {
             "mean_error": float(np.average(error, weights=cells["valid_fraction"])),
             "rmse": float(np.sqrt(np.average(error**2, weights=cells["valid_fraction"]))),

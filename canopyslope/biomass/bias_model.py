@@ -25,8 +25,8 @@ from canopyslope.results.run import Run, as_run
 from canopyslope.storage.folder import Folder
 from canopyslope.storage.vectors import read_bytes
 
-_FORMAT, _FORMAT_VERSION = "canopyslope bias model", 1
-_BANDS = ["agb", "agb_chm", "mean_slope", "tch", "valid_fraction"]
+_FORMAT, _FORMAT_VERSION = "canopyslope bias model", 2
+_BANDS = ["agb", "biased", "mean_slope", "tch", "valid_fraction"]
 
 
 def regrid(layer: Any, like: Any) -> xr.DataArray:
@@ -64,12 +64,20 @@ class BiasModel:
     scores: dict[str, Any]
     #: The run's cell sizes and slope radius, in metres.
     fitted_on: dict[str, float]
+    #: "plain": that of trees and crowns found on a plain CHM. "heights": that of the heights alone, which is all
+    #: that a run or a model of format 1 knows.
+    bias: str = "heights"
 
     @classmethod
     def fit(cls, run: Run | str | os.PathLike[str]) -> BiasModel:
         """Fit and score the model on the cells of a finished run's `biomass.tif`."""
         run = as_run(run)
-        bands = run.biomass[_BANDS]
+        bias = "plain" if "agb_plain" in run.biomass else "heights"
+        if bias != "plain":
+            log.warning(
+                f"{run._folder} is of format 1, so the model holds only the bias from heights. Run it again."
+            )
+        bands = run.biomass.rename({"agb_plain" if bias == "plain" else "agb_chm": "biased"})[_BANDS]
         bands = bands.assign_coords(y=np.arange(bands.sizes["y"]), x=np.arange(bands.sizes["x"]))
         table = bands.reset_coords(drop=True).rename(y="row", x="col").to_dataframe().reset_index()
         cells = usable_cells(table)
@@ -86,7 +94,7 @@ class BiasModel:
         settings = run.summary["settings"]
         fitted_on = {name: float(settings[name]) for name in ("biomass_cell", "slope_radius")}
         coefficients = {name: float(value) for name, value in asdict(fit_curve(cells)).items()}
-        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)})
+        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)}, bias)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON."""
@@ -102,7 +110,9 @@ class BiasModel:
             saved = json.loads(content)
             if saved["format"] == _FORMAT and saved["format_version"] > _FORMAT_VERSION:
                 raise InputError(f"{redact(path)} was saved by a newer canopyslope. Upgrade to read it.")
-            model = cls(saved["coefficients"], saved["scores"], saved["fitted_on"])
+            model = cls(
+                saved["coefficients"], saved["scores"], saved["fitted_on"], saved.get("bias", "heights")
+            )
             sizes = model.fitted_on["slope_radius"], model.fitted_on["resolution"]
             if all(map(math.isfinite, [*asdict(BiasCurve(**model.coefficients)).values(), *sizes])):
                 return model

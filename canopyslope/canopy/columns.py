@@ -16,7 +16,7 @@ TREE_COLUMNS = {
     "y": Column("CRS", "Northing of the apex; of the CHM top if unresolved", "float64"),
     "elevation": Column("m", "The DSM there"),
     "height": Column("m", "DSM − DTM there: the true height"),
-    "stem_elevation": Column("m", "The ground from which chm_corrected measures the crown"),
+    "stem_elevation": Column("m", "The ground under the stem"),
     "x_chm": Column("CRS", "Easting of the CHM top", "float64"),
     "y_chm": Column("CRS", "Northing of the CHM top", "float64"),
     "height_chm": Column("m", "The CHM at its top"),
@@ -35,7 +35,7 @@ TREE_COLUMNS = {
     "dv_cone": Column("m", "DV of the cone model at mean_slope"),
     "dv_expected": Column("m", "DV of the fitted profile"),
     "agb": Column("kg", "Biomass from height; 0 if unresolved", "float64"),
-    "agb_chm": Column("kg", "Biomass from height_chm; the same as agb if there is no CHM top", "float64"),
+    "agb_chm": Column("kg", "Biomass from height_chm; agb if the CHM top is missing or lower", "float64"),
     "outlier": Column("", "The apex stands suspiciously far above its neighbours", "bool"),
     "edge": Column("", "The window or the crown touches missing cells or the survey's border", "bool"),
 }
@@ -51,6 +51,7 @@ BIOMASS_BANDS = {
     "area_factor": Column("1", "Mean of area_factor"),
     "tree_count": Column("1", "Trees with an apex"),
     "valid_fraction": Column("1", "Share of the cell that has a CHM"),
+    "agb_plain": Column("Mg/ha", "Biomass from the trees and crowns of the plain CHM"),
     "agb_tch": Column("Mg/ha", "A·tch^B; only with --tch-model"),
     "agb_tch_corrected": Column("Mg/ha", "A·tch_corrected^B; only with --tch-model"),
 }

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.canopy.auto import fusion_radius
+from canopyslope.canopy.ownership import CROWN_REACH, ground_lift
 from canopyslope.canopy.pairing import Stand
-from canopyslope.canopy.window import WALL, Detector
+from canopyslope.canopy.surface import GAP_HEIGHT, Surface
+from canopyslope.canopy.window import Detector
 from canopyslope.coverage import Window
-from canopyslope.kernels import Spacing, walks
-from canopyslope.kernels.crowns import follow_to_apexes, group_cells, measure_crowns, point_uphill
+from canopyslope.kernels import Spacing
+from canopyslope.kernels.crowns import group_cells, measure_crowns, nearest_apexes, trim_crowns
 from canopyslope.kernels.profiles import fit_profiles
+from canopyslope.kernels.rays import facing, rays
 
-CROWN_REACH = 15.0  # m from the apex
-GAP_HEIGHT = 2.0  # m; lower vegetation is no canopy
-CROWN_DEPTH = 2 / 3  # of the tree's height; what lies deeper below the apex is understorey
-STEP = 2.0  # m; a sudden step this high leads onto another crown
-JOIN_DEPTH = 0.15  # of its height; a lesser peak that stands higher above its saddle is no part of a crown
-JOIN_REACH = (5.0, 8.0)  # m; between a lesser peak and the next one up, for small and for tall trees
+# Each is metres, and metres more for each metre of the tree's height.
+WIDEST_CROWN = (5.0, 0.2)  # its radius
+CROWN_DEPTH = (1.8, 0.25)  # what lies deeper below the apex does not show as crown from above
 
 
 class Crowns(NamedTuple):
@@ -31,6 +30,7 @@ class Crowns(NamedTuple):
     #: The cells of all crowns, and where each crown's begin.
     cells: np.ndarray
     starts: np.ndarray
+    apexes: np.ndarray
     stem_elevation: np.ndarray
     touches_gap: np.ndarray
     ground_gradient: np.ndarray
@@ -59,58 +59,51 @@ class Crowns(NamedTuple):
 
 
 class Delineator:
-    """Crowns as the ascent basins of the detector's trees. Other delineators build on this one."""
+    """Crowns around the detector's trees, from the heights alone. Other delineators build on this one."""
 
     #: No cell of a crown is farther from its apex, along a row or a column.
     crown_reach = CROWN_REACH
 
     def reach(self, detector: Detector) -> float:
-        """A cell takes values from its whole crown, and that from every apex and lesser peak in it."""
-        return 2 * CROWN_REACH + max(detector.pairing_reach, JOIN_REACH[1])
+        """A cell takes values from its whole crown, and that from every apex that claims a part of it."""
+        return max(3 * CROWN_REACH + detector.apex_reach, detector.pairing_reach)
 
     def on(self, frame: Window) -> Delineator:
         """Itself, with no more data than these cells need."""
         return self
 
-    def delineate(
-        self, dsm: np.ndarray, chm: np.ndarray, detect: Callable[[], Stand], detector: Detector
-    ) -> tuple[Stand, np.ndarray]:
-        """The trees, and the number of each cell's crown."""
-        stand = detect()
-        return stand, _basins(dsm, chm, stand.apexes, detector.spacing)
+    def within(self, frame: Window, cells: Mapping[str, np.ndarray]) -> Delineator:
+        """Itself, ready for the arrays of one patch."""
+        return self
+
+    def delineate(self, surface: Surface, stand: Stand, detector: Detector) -> tuple[Stand, np.ndarray]:
+        """The trees, and the number of each cell's crown. `stand` is what the detector found."""
+        return stand, grow_crowns(surface, stand.apexes, detector.spacing)
+
+    def lift(self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing) -> np.ndarray:
+        """How far above each cell's own ground lies the ground that its corrected height is measured from."""
+        return ground_lift(surface, crowns.apexes, crowns.stem_elevation, crowns.numbers, spacing)
 
 
-def _basins(dsm: np.ndarray, chm: np.ndarray, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
+def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
     """The number of the apex whose crown each cell is part of."""
-    canopy = np.where(chm >= GAP_HEIGHT, dsm, np.float32(np.nan))
-    uphill = point_uphill(canopy, STEP, spacing)
-
-    # A lesser peak joins the ground across its saddle, if that rises to a peak close by.
-    peaks = np.flatnonzero(uphill == np.arange(len(uphill), dtype=np.int32))
-    peaks = np.setdiff1d(peaks, apexes, assume_unique=True)
-    heights = chm.take(peaks).astype(float)
-    reaches = np.clip(fusion_radius(heights), *JOIN_REACH)
-    across = walks.higher_ground(canopy, peaks, reaches, JOIN_DEPTH * heights, WALL, walks.NO_SEEDS, spacing)
-    close = walks.climb(canopy, across, peaks, reaches, spacing) != walks.NOWHERE
-    uphill[peaks] = np.where(close, across, walks.NOWHERE)
-
-    bases = dsm.take(apexes) - CROWN_DEPTH * chm.take(apexes)
-    return follow_to_apexes(canopy, uphill, apexes, bases, CROWN_REACH, spacing).reshape(dsm.shape)
+    heights, around = surface.chm.take(apexes), rays(CROWN_REACH, spacing)
+    counts = np.searchsorted(around.distances, WIDEST_CROWN[0] + WIDEST_CROWN[1] * heights, side="right")
+    uphill, canopy = facing(surface.smooth, spacing), surface.heights >= GAP_HEIGHT
+    claimed = nearest_apexes(surface.smooth, uphill, canopy, apexes, counts, around)
+    return trim_crowns(
+        claimed, surface.filled, surface.dtm, apexes, CROWN_DEPTH[0] + CROWN_DEPTH[1] * heights
+    )
 
 
 def describe(
-    numbers: np.ndarray,
-    apexes: np.ndarray,
-    dtm: np.ndarray,
-    dsm: np.ndarray,
-    chm: np.ndarray,
-    stem: str,
-    spacing: Spacing,
+    numbers: np.ndarray, apexes: np.ndarray, surface: Surface, stem: str, spacing: Spacing
 ) -> Crowns:
+    dtm, dsm, chm = surface.dtm, surface.cells, surface.chm
     cells, starts = group_cells(numbers.ravel(), len(apexes))
     centroids, touches_gap = measure_crowns(cells, starts, apexes, chm)
     ground = dtm.take(apexes)
     if stem == "centroid":
         ground = np.where(np.isnan(dtm.take(centroids)), ground, dtm.take(centroids))
     profiles = fit_profiles(cells, starts, apexes, dsm, dtm, spacing)
-    return Crowns(numbers, cells, starts, ground, touches_gap, *profiles)
+    return Crowns(numbers, cells, starts, apexes, ground, touches_gap, *profiles)

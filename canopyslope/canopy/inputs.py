@@ -15,7 +15,7 @@ from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
 from canopyslope.kernels.disk import SLACK
 from canopyslope.rasters.survey import align_raster, checked_chunk_size, coverage_of
-from canopyslope.settings import Settings
+from canopyslope.settings import FIT, Settings
 
 
 def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
@@ -24,7 +24,8 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
     rasters, inputs = dict(coverage.rasters), dict(coverage.attrs.get("inputs", {}))
     warnings = []
     for name in "crown_radius", "crown_angle":
-        if not isinstance(source := getattr(settings, name), Real):
+        source = getattr(settings, name)
+        if not isinstance(source, Real) and not (isinstance(source, str) and source == FIT):
             option = f"--{name.replace('_', '-')}"
             rasters[name], inputs[name] = align_raster(source, coverage.geobox, option=option)
             settings = replace(settings, **{name: "raster"})  # type: ignore[arg-type]
@@ -55,6 +56,6 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         ]
     for warning in warnings:
         log.warning(warning)
-    attrs = {"inputs": inputs, "notices": [*coverage.attrs.get("notices", []), *warnings]}
+    attrs = {**coverage.noting(warnings=warnings).attrs, "inputs": inputs}
     allometry = Allometry(settings.allometry)
     return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, detector, delineator, allometry)

@@ -42,6 +42,12 @@ class Layer(NamedTuple):
         return np.dtype("int64" if self.dtype == "uint32" and shape[0] * shape[1] >= 2**32 else self.dtype)
 
 
+def expected_error(patch: Patch) -> np.ndarray:
+    """Each crown's expected DV over its cells, wherever there is a CHM."""
+    painted = patch.paint(patch.crowns.dv_expected, 0)
+    return np.where(np.isnan(patch.trim(patch.chm)), np.float32(np.nan), painted)
+
+
 DTM, DSM, CROWNS = Needs
 
 # fmt: off
@@ -79,7 +85,7 @@ LAYERS = {
     "crown_id": Layer("The tree_id of the crown, 0 for none", "1", CROWNS,
                       lambda p: p.paint(p.ids(p.stand.apexes), 0), "uint32", default=True),
     "dv_expected": Layer("Height error expected from the crown's own shape, 0 outside crowns", "m", CROWNS,
-                         lambda p: p.dv_expected, default=True),
+                         expected_error, default=True),
     "chm_corrected": Layer("Canopy height above the ground at the stem", "m", CROWNS,
                            lambda p: p.chm_corrected, default=True),
     "chm_error": Layer("Error of the CHM, chm − chm_corrected", "m", CROWNS,

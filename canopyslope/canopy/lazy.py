@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Literal, Unpack, overload
 
 import dask
 import xarray as xr
 
 from canopyslope.canopy import trees
+from canopyslope.canopy.fitting import with_fitted_crowns
 from canopyslope.canopy.inputs import open_study
 from canopyslope.canopy.layers import Needs, choose_layers
 from canopyslope.canopy.maps import lazy_layers
@@ -45,7 +46,7 @@ def error_maps(
     """
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    study = open_study(survey, Settings.from_options(**settings), chunk_size)
+    study = with_fitted_crowns(open_study(survey, Settings.from_options(**settings), chunk_size))
     return lazy_layers(study, choose_layers(layers, study.available))
 
 
@@ -80,12 +81,12 @@ def find_trees(
         As for `error_maps`, and `allometry`: "angiosperm", "gymnosperm", or a function from arrays of height
         and crown diameter in metres to kilograms.
     """
-    study = open_study(survey, Settings.from_options(**settings), chunk_size)
+    study = with_fitted_crowns(open_study(survey, Settings.from_options(**settings), chunk_size))
     if study.available < Needs.CROWNS:
         raise InputError("Trees cannot be found on a DTM alone. Open the survey with a dsm or a chm.")
     coverage, size = study.coverage, study.chunk_size(Needs.CROWNS)
     patches = study.patches(Needs.CROWNS, coverage.window, size).to_delayed().ravel()
-    parts = [dask.delayed(_rows)(patch) for patch in patches]
+    parts = [dask.delayed(trees.boxed_rows)(patch) for patch in patches]
     limit = dask.delayed(trees.outlier_limit)([dask.delayed(trees.excess_sums)(part) for part in parts])
     parts = [dask.delayed(trees.flag_outliers)(part, limit) for part in parts]
     if lazy:
@@ -99,7 +100,3 @@ def find_trees(
     frame = trees.as_frame(trees.merge_rows(dask.compute(*parts)))
     crs = proj_crs(coverage.geobox)
     return gpd.GeoDataFrame(frame, geometry=gpd.points_from_xy(frame["x"], frame["y"]), crs=crs)
-
-
-def _rows(box: Any) -> trees.Table:
-    return trees.tree_rows(box[0, 0])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from canopyslope.canopy.semivariogram import LAGS
+from canopyslope.canopy.surface import Surface
 from canopyslope.canopy.window import Detector
 from canopyslope.kernels import walks
 from canopyslope.kernels.focal import focal_maximum
@@ -23,14 +24,14 @@ class MorphologicalDetector(Detector):
     def pairing_reach(self) -> float:
         return max(super().pairing_reach, 2 * self.widest + LAGS * max(self.spacing))
 
-    def tops(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
+    def tops(self, surface: Surface) -> np.ndarray:
         """Reconstruction fills the surface around a peak up to a level, and the patch is the island above it.
 
         So it is enough to flood each peak down to that level, and see whether a higher cell turns up.
         """
-        peaks, opened = self._candidates(surface, chm), self._opening(surface)
+        peaks, opened = self._candidates(surface.cells, surface.chm), self._opening(surface.cells)
         reaches, depths = np.full(len(peaks), PATCH_REACH), np.full(len(peaks), np.inf)
-        higher = walks.higher_ground(surface, peaks, reaches, depths, np.inf, opened, self.spacing)
+        higher = walks.higher_ground(surface.cells, peaks, reaches, depths, np.inf, opened, self.spacing)
         return peaks[higher == walks.NOWHERE]
 
     def tree_slope(self, at_apex: np.ndarray, in_crown: Callable[[], np.ndarray]) -> np.ndarray:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 from affine import Affine
 
-from canopyslope.canopy.crowns import GAP_HEIGHT, Delineator
-from canopyslope.canopy.pairing import Stand, Status
+from canopyslope.canopy.crowns import Crowns, Delineator, grow_crowns
+from canopyslope.canopy.ownership import ground_lift
+from canopyslope.canopy.pairing import Stand
+from canopyslope.canopy.surface import GAP_HEIGHT, Surface
 from canopyslope.canopy.window import Detector
 from canopyslope.coverage import Window
+from canopyslope.kernels import Spacing
 from canopyslope.kernels.crowns import NO_CROWN
 from canopyslope.kernels.treetops import find_peaks
 
@@ -45,7 +48,7 @@ class Outlines(Delineator):
         return hashlib.sha256(b"".join(self._wkb)).hexdigest()[:16]
 
     def reach(self, detector: Detector) -> float:
-        return self.crown_reach
+        return max(self.crown_reach, super().reach(detector))
 
     def on(self, window: Window) -> Drawn:
         a = self._transform
@@ -61,17 +64,38 @@ class Drawn(Delineator):
     frame: Window
     transform: Affine
 
-    def delineate(
-        self, dsm: np.ndarray, chm: np.ndarray, detect: Callable[[], Stand], detector: Detector
-    ) -> tuple[Stand, np.ndarray]:
+    def within(self, frame: Window, cells: Mapping[str, np.ndarray]) -> Drawn:
+        return replace(self, frame=frame)
+
+    def lift(self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing) -> np.ndarray:
+        """A polygon settles whose a cell is. The canopy between polygons is left to the detector's trees."""
+        apexes, dtm = stand.apexes, surface.dtm
+        guessed = ground_lift(
+            surface, apexes, dtm.take(apexes), grow_crowns(surface, apexes, spacing), spacing
+        )
+        stems = crowns.paint(crowns.stem_elevation, np.nan, np.s_[:, :])
+        return np.where(np.isnan(stems), guessed, stems - dtm)
+
+    def delineate(self, surface: Surface, stand: Stand, detector: Detector) -> tuple[Stand, np.ndarray]:
         """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
+        dsm, chm = surface.cells, surface.chm
         cells, owners = _rasterize(shapely.from_wkb(self.wkb), self.frame, self.transform)
-        canopy = chm.take(cells) >= GAP_HEIGHT
+        # Pits and one-cell gaps are part of a crown, but neither can be its apex.
+        canopy = surface.heights.take(cells) >= GAP_HEIGHT
+        canopy &= np.isin(owners, owners[canopy & ~np.isnan(chm.take(cells))])
         cells, owners = cells[canopy], owners[canopy]
 
         def highest(surface: np.ndarray) -> np.ndarray:
             # A peak comes first, because an outline often catches the flank of a taller neighbour.
-            order = np.lexsort((cells, -surface.take(cells), ~find_peaks(surface).take(cells), owners))
+            order = np.lexsort(
+                (
+                    cells,
+                    -surface.take(cells),
+                    ~find_peaks(surface).take(cells),
+                    np.isnan(chm.take(cells)),
+                    owners,
+                )
+            )
             return cells[order[np.unique(owners[order], return_index=True)[1]]]
 
         apexes, tops = highest(dsm), highest(chm)
@@ -82,8 +106,7 @@ class Drawn(Delineator):
         number_of[np.unique(owners)[trees]] = np.arange(len(trees))
         numbers = np.full(dsm.shape, NO_CROWN, np.int32)
         numbers.flat[cells] = number_of[owners]
-        status = np.full(len(trees), Status.paired, np.int8)
-        return Stand(apexes[trees], tops[trees], status, duplicates=tops[:0]), numbers
+        return Stand.paired(apexes[trees], tops[trees]), numbers
 
 
 def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from canopyslope.canopy.surface import Surface
 from canopyslope.canopy.window import Detector
 from canopyslope.kernels import Spacing
 from canopyslope.kernels.walks import NOWHERE
@@ -27,6 +28,10 @@ class Stand(NamedTuple):
     #: The CHM tops that reached a tree which has a closer one.
     duplicates: np.ndarray
 
+    @classmethod
+    def paired(cls, apexes: np.ndarray, chm_tops: np.ndarray) -> "Stand":
+        return cls(apexes, chm_tops, np.full(len(apexes), Status.paired, np.int8), duplicates=apexes[:0])
+
     @property
     def has_apex(self) -> np.ndarray:
         return self.status != Status.unresolved
@@ -41,13 +46,12 @@ def distance(cells: np.ndarray, others: np.ndarray, columns: int, spacing: Spaci
     return np.sqrt((rows * spacing[0]) ** 2 + (cols * spacing[1]) ** 2)
 
 
-def pair_tops(
-    dsm: np.ndarray, chm: np.ndarray, dsm_tops: np.ndarray, chm_tops: np.ndarray, detector: Detector
-) -> Stand:
+def pair_tops(surface: Surface, dsm_tops: np.ndarray, chm_tops: np.ndarray, detector: Detector) -> Stand:
     """Climb the DSM from each CHM top, and give each peak that is an apex the closest top that reached it."""
+    dsm, chm = surface.cells, surface.chm
     is_dsm_top = np.zeros(dsm.size, bool)
     is_dsm_top[dsm_tops] = True
-    peaks = detector.climb(dsm, chm, chm_tops, is_dsm_top)
+    peaks = detector.climb(surface, chm_tops, is_dsm_top)
     heights = np.where(peaks == NOWHERE, np.nan, chm.take(peaks))
     paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
     paired &= too_tall | detector.pairs_lower_tops

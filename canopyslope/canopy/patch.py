@@ -14,7 +14,9 @@ from canopyslope.canopy import terrain
 from canopyslope.canopy.allometry import Allometry
 from canopyslope.canopy.crowns import Crowns, Delineator, describe
 from canopyslope.canopy.pairing import Stand, pair_tops
+from canopyslope.canopy.surface import Surface
 from canopyslope.canopy.window import Detector
+from canopyslope.coverage import Window
 from canopyslope.engine.halo import Block
 from canopyslope.kernels.slope import horn_slope
 from canopyslope.kernels.spikes import find_spikes, replace_spikes
@@ -68,11 +70,33 @@ class Patch:
         return 4 * sum(cells.nbytes for cells in self.block.cells.values())
 
     def trim(self, array: np.ndarray) -> np.ndarray:
-        return array[self.core.slices]
+        return self.masked(array[self.core.slices])
+
+    def masked(self, cells: np.ndarray) -> np.ndarray:
+        """The chunk's cells, missing where the user's mask leaves them out."""
+        if "mask" not in self.block.cells:
+            return cells
+        missing = cells.dtype.type(np.nan if cells.dtype.kind == "f" else 0)
+        return np.where(self.block.cells["mask"][self.core.slices] > 0, cells, missing)
 
     def in_core(self, cells: np.ndarray) -> np.ndarray:
         (rows, cols), core = np.divmod(cells, self.dtm.shape[1]), self.core
-        return (core.top <= rows) & (rows < core.bottom) & (core.left <= cols) & (cols < core.right)
+        inside = (core.top <= rows) & (rows < core.bottom) & (core.left <= cols) & (cols < core.right)
+        return inside & (self.block.cells["mask"].take(cells) > 0) if "mask" in self.block.cells else inside
+
+    def around_data(self) -> Patch:
+        """The same patch without the empty margins of its chunk, so that a lone plot costs no more than its size."""
+        surfaces = (self.block.cells[name] for name in ("dtm", "dsm") if name in self.block.cells)
+        valid = np.logical_or.reduce([~np.isnan(self.trim(cells)) for cells in surfaces])
+        rows, cols = (np.flatnonzero(valid.any(axis)).tolist() or [0] for axis in (1, 0))
+        top, left = self.window.top, self.window.left
+        window = Window(top + rows[0], top + rows[-1] + 1, left + cols[0], left + cols[-1] + 1)
+        if window == self.window:
+            return self
+        frame = window.grown(*self.block.halo)
+        part = frame.relative_to(self.frame)
+        cells = {name: np.ascontiguousarray(layer[part.slices]) for name, layer in self.block.cells.items()}
+        return Patch(Block(cells, window, self.block.halo), self.site, self.delineator)
 
     def flag(self, cells: np.ndarray) -> np.ndarray:
         flags = np.zeros(self.dtm.shape, np.uint8)
@@ -146,21 +170,41 @@ class Patch:
         return self.dsm - self.dtm
 
     @_once
+    def plain_surface(self) -> Surface:
+        """The CHM as a user without this package sees it: as if the ground were level."""
+        return Surface.level(self.chm, self.spacing)
+
+    @_once
+    def surface(self) -> Surface:
+        return self.plain_surface.on(self.dtm, self.dsm, self.spacing)
+
+    @_once
     def dsm_tops(self) -> np.ndarray:
-        return self.detector.tops(self.dsm, self.chm)
+        return self.detector.tops(self.surface)
 
     @_once
     def chm_tops(self) -> np.ndarray:
-        return self.detector.tops(self.chm, self.chm)
+        return self.detector.tops(self.plain_surface)
 
     # The trees
 
     @_once
-    def _trees(self) -> tuple[Stand, np.ndarray]:
-        def detect() -> Stand:
-            return pair_tops(self.dsm, self.chm, self.dsm_tops, self.chm_tops, self.detector)
+    def _method(self) -> Delineator:
+        return self.delineator.within(self.frame, self.block.cells)
 
-        return self.delineator.delineate(self.dsm, self.chm, detect, self.detector)
+    @_once
+    def _detected(self) -> Stand:
+        return pair_tops(self.surface, self.dsm_tops, self.chm_tops, self.detector)
+
+    @_once
+    def _trees(self) -> tuple[Stand, np.ndarray]:
+        return self._method.delineate(self.surface, self._detected, self.detector)
+
+    @_once
+    def plain_trees(self) -> tuple[Stand, np.ndarray]:
+        """The trees and crowns that the same method finds on the CHM."""
+        found = Stand.paired(self.chm_tops, self.chm_tops)
+        return self._method.delineate(self.plain_surface, found, self.detector)
 
     @_once
     def stand(self) -> Stand:
@@ -168,22 +212,15 @@ class Patch:
 
     @_once
     def crowns(self) -> Crowns:
-        surfaces = self.dtm, self.dsm, self.chm
-        return describe(self._trees[1], self.stand.apexes, *surfaces, self.settings.stem, self.spacing)
+        return describe(self._trees[1], self.stand.apexes, self.surface, self.settings.stem, self.spacing)
 
     def paint(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
         """Each crown's value over its cells in the chunk."""
-        return self.crowns.paint(values, elsewhere, self.core.slices)
+        return self.masked(self.crowns.paint(values, elsewhere, self.core.slices))
 
     @_once
     def chm_corrected(self) -> np.ndarray:
-        """Duan et al. (2015): a whole crown is measured from the ground at its stem. The chunk alone."""
-        ground = self.paint(self.crowns.stem_elevation, np.nan)
-        return self.trim(self.dsm) - np.where(np.isnan(ground), self.trim(self.dtm), ground)
-
-    @_once
-    def dv_expected(self) -> np.ndarray:
         """The chunk alone."""
-        return np.where(
-            np.isnan(self.trim(self.chm)), np.float32(np.nan), self.paint(self.crowns.dv_expected, 0)
+        return self.trim(
+            self.chm - self._method.lift(self.surface, self._detected, self.crowns, self.spacing)
         )

@@ -12,6 +12,7 @@ from canopyslope.canopy.allometry import Allometry
 from canopyslope.canopy.crowns import Delineator
 from canopyslope.canopy.layers import Needs
 from canopyslope.canopy.patch import Patch, Site
+from canopyslope.canopy.surface import MEND_REACH
 from canopyslope.canopy.window import Detector
 from canopyslope.coverage import Coverage, Window
 from canopyslope.engine.halo import MAX_HALO, Halo, boxed, chunk_size_for, overlap
@@ -41,7 +42,9 @@ class Study:
         if needs >= Needs.DSM:
             chains += [("--window-radius", detector.reach, 1 + spikes.REACH_CELLS)]
         if needs >= Needs.CROWNS:
-            chains += [("--window-radius", self.delineator.reach(detector), 2 + spikes.REACH_CELLS)]
+            chains += [
+                ("--window-radius", self.delineator.reach(detector) + MEND_REACH, 3 + spikes.REACH_CELLS)
+            ]
 
         for option, metres, cells in chains:
             if (wide := metres / min(spacing) + cells) > MAX_HALO:
@@ -55,6 +58,12 @@ class Study:
 
     def rasters_for(self, needs: Needs) -> list[str]:
         return [name for name in self.coverage.rasters if name != "dsm" or needs >= Needs.DSM]
+
+    def has_data(self, window: Window) -> bool:
+        """False only if the window is certainly empty, or masked out. Reads no cells."""
+        rasters = self.coverage.rasters
+        surveyed = any(rasters[name].has_data(window) for name in ("dtm", "dsm") if name in rasters)
+        return surveyed and ("mask" not in rasters or rasters["mask"].has_data(window))
 
     def chunk_size(self, needs: Needs) -> int:
         return chunk_size_for(self.halo(needs), self.coverage.chunk_size)

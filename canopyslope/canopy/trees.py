@@ -80,11 +80,18 @@ def tree_rows(patch: Patch) -> Table:
         "dv_cone": models.cone(slope, model_radius, model_angle).dv,
         "dv_expected": of_crown(crowns.dv_expected),
         "agb": biomass(height),
-        "agb_chm": biomass(height_chm),
+        "agb_chm": biomass(
+            np.maximum(height_chm, height)
+        ),  # a lower top is a false pair, and no error of slope
         "edge": patch.detector.sees_gap(cells, patch.chm) | (of_crown(crowns.touches_gap, 0) > 0),
     }
     typed = {name: values.astype(TREE_COLUMNS[name].dtype) for name, values in columns.items()}
     return typed | {"status": status, "excess": np.where(has_apex, _excess(patch.dsm, cells), np.nan)}
+
+
+def boxed_rows(box: np.ndarray) -> Table:
+    """`tree_rows` of one chunk of a lazy array of patches."""
+    return tree_rows(box[0, 0])
 
 
 def duplicate_tops(patch: Patch) -> Table:
@@ -92,6 +99,27 @@ def duplicate_tops(patch: Patch) -> Table:
     cells = patch.stand.duplicates[patch.in_core(patch.stand.duplicates)]
     (x, y), slope = patch.coordinates(cells), patch.mean_slope.take(cells)
     return {"tree_id": patch.ids(cells), "x": x, "y": y, "height": patch.chm.take(cells), "mean_slope": slope}
+
+
+def plain_rows(patch: Patch) -> Table:
+    """The trees of the chunk as they come out when the CHM is taken for the canopy."""
+    stand, crowns = patch.plain_trees
+    mine = patch.in_core(stand.cells)
+    cells, sizes = stand.cells[mine], np.bincount(crowns.ravel() + 1, minlength=len(mine) + 1)[1:][mine]
+    (x, y), height, area = (
+        patch.coordinates(cells),
+        patch.chm.take(cells),
+        sizes * patch.spacing[0] * patch.spacing[1],
+    )
+    columns = {
+        "tree_id": patch.ids(cells),
+        "x": x,
+        "y": y,
+        "height": height,
+        "crown_area": area.astype(np.float32),
+    }
+    mass = patch.site.allometry.biomass(height, 2 * np.sqrt(area / np.pi).astype(np.float32))
+    return columns | {"mean_slope": patch.mean_slope.take(cells), "agb": mass}
 
 
 def _excess(dsm: np.ndarray, cells: np.ndarray) -> np.ndarray:

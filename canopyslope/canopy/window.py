@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from canopyslope.canopy.surface import Surface
 from canopyslope.kernels import Spacing, walks
 from canopyslope.kernels.disk import Disk, disk
 from canopyslope.kernels.focal import focal_maximum, varying_maximum
@@ -46,24 +47,31 @@ class Detector:
         return CLIMB_REACH + max(CLIMB_REACH, self.reach)
 
     @property
+    def apex_reach(self) -> float:
+        """How far away a cell can decide whether there is an apex, to which a CHM top may have climbed."""
+        return self.pairing_reach
+
+    @property
     def window(self) -> Disk:
         return disk(self.widest, self.spacing)
 
     def radii(self, heights: np.ndarray) -> np.ndarray:
         return np.clip(self.base + self.growth * heights.astype(float), self.narrowest, self.widest)
 
-    def tops(self, surface: np.ndarray, chm: np.ndarray) -> np.ndarray:
-        cells = self._candidates(surface, chm)
-        return cells[highest_in_window(surface, cells, self.radii(chm.take(cells)), self.window)]
+    def tops(self, surface: Surface) -> np.ndarray:
+        cells = self._candidates(surface.cells, surface.chm)
+        return cells[
+            highest_in_window(surface.cells, cells, self.radii(surface.chm.take(cells)), self.window)
+        ]
 
-    def climb(self, dsm: np.ndarray, chm: np.ndarray, tops: np.ndarray, is_apex: np.ndarray) -> np.ndarray:
+    def climb(self, surface: Surface, tops: np.ndarray, is_apex: np.ndarray) -> np.ndarray:
         """The peak of the DSM that each CHM top belongs to, or NOWHERE."""
-        return walks.climb(dsm, tops, tops, np.full(len(tops), CLIMB_REACH), self.spacing)
+        return walks.climb(surface.cells, tops, tops, np.full(len(tops), CLIMB_REACH), self.spacing)
 
     def summits(self, surface: np.ndarray, peaks: np.ndarray, chm: np.ndarray) -> np.ndarray:
         """Each peak itself or, if it is a mere bump, the higher peak close by across its shallow saddle."""
         heights = chm.take(peaks).astype(float)
-        reaches, depths = self._bump_reaches(heights), BUMP_DEPTH * heights
+        reaches, depths = self.radii(heights), BUMP_DEPTH * heights
         across = walks.higher_ground(surface, peaks, reaches, depths, WALL, walks.NO_SEEDS, self.spacing)
         higher = walks.climb(surface, across, peaks, reaches, self.spacing)
         return np.where(higher == walks.NOWHERE, peaks, higher)
@@ -91,6 +99,3 @@ class Detector:
         else:  # any cell may be a top, but none of the outermost ring, whose neighbours kernels cannot read
             cells = np.flatnonzero(np.pad(~np.isnan(surface[1:-1, 1:-1]), 1))
         return cells[chm.take(cells) >= self.min_height]
-
-    def _bump_reaches(self, heights: np.ndarray) -> np.ndarray:
-        return self.radii(heights)

@@ -32,6 +32,7 @@ ChunkSize = Annotated[
 Workers = Annotated[int | None, Option(metavar="N", help="Local threads.  [default: all cores]")]
 Address = Annotated[str | None, Option(metavar="ADDRESS", help="The scheduler of a Dask cluster.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what this command wrote there before.")]
+Title = Annotated[str | None, Option(metavar="TEXT", help="The survey's name, at the head of the report.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 

@@ -6,7 +6,7 @@ from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli.console import show, show_table
 from canopyslope.errors import redact
 
-_STATUSES = ("paired", "climbed", "dsm_only", "unresolved")
+_STATUSES = ("paired", "climbed", "dsm_only")
 
 
 def _figure(value: float | None, style: str = ".2f") -> str:
@@ -31,15 +31,17 @@ def show_results(summary: dict[str, Any], output: str) -> None:
     )
     if "trees" in summary["counts"]:
         _show_trees(summary)
+        _show_biomass(summary["biomass"])
     show(f"Results are in {redact(output)}. Open report.html there in a browser.")
 
 
 def _show_trees(summary: dict[str, Any]) -> None:
     counts, statistics, biomass = summary["counts"], summary["statistics"], summary["biomass"]
     measured = statistics["measured"]
-    show(f"{counts['trees']:,} trees: " + ", ".join(f"{counts[name]:,} {name}" for name in _STATUSES) + ".")
+    show(f"{biomass['trees']:,} trees: " + ", ".join(f"{counts[name]:,} {name}" for name in _STATUSES) + ".")
     show(
-        f"Left out of the statistics: {counts['outliers']:,} outliers, {counts['duplicates']:,} duplicate CHM tops."
+        f"Left out of the statistics: {counts['outliers']:,} outliers; {counts['duplicates']:,} duplicate and "
+        f"{counts['unresolved']:,} unresolved CHM tops."
     )
     show()
     if not measured["trees"]:
@@ -47,13 +49,13 @@ def _show_trees(summary: dict[str, Any]) -> None:
 
     def row(name: str, trees: dict[str, Any], mass: dict[str, Any] | None) -> list[str]:
         errors = [_spread(trees["dh"]), _figure(trees["undisplaced_share"], ".0%"), _spread(trees["dv"])]
-        bias = _figure(mass["bias_percent"], "+.1f") if mass else ""
+        bias = _figure(mass.get("plain_bias_percent", mass["bias_percent"]), "+.1f") if mass else ""
         return [name, f"{trees['trees']:,}", *errors, _figure(trees["dv"]["max"]), bias]
 
     classes = zip(measured["slope_classes"], biomass["slope_classes"], strict=True)
     show_table(
         "Measured error of the CHM tops",
-        ["Slope", "Trees", "DH m", "Unmoved", "DV m", "Max", "AGB %"],
+        ["Slope", "Trees", "DH m", "Unmoved", "DV m", "Max", "Bias %"],
         [row(f"{trees['slope']}°", trees, mass) for trees, mass in classes if trees["trees"]]
         + [row("all", measured, biomass), row("paired", statistics["paired"], None)],
     )
@@ -79,10 +81,14 @@ def _show_trees(summary: dict[str, Any]) -> None:
         show(
             f"The maps fit best with --crown-radius {best['crown_radius']:.3g} --crown-angle {best['crown_angle']:g}."
         )
-    show(
-        f"Biomass: {biomass['agb_mg']:,.1f} Mg, and {biomass['agb_chm_mg']:,.1f} Mg from the CHM "
-        f"({_figure(biomass['bias_percent'], '+.1f')} %)."
-    )
+
+
+def _show_biomass(biomass: dict[str, Any]) -> None:
+    show(f"\nBiomass, uncalibrated: {biomass['agb_mg']:,.1f} Mg.")
+    if biomass.get("plain_bias_percent") is not None:
+        parts = (biomass[f"plain_bias_{part}percent"] for part in ("", "from_heights_", "from_crowns_"))
+        bias = "{:+.1f} %, of which {:+.1f} from heights and {:+.1f} from crowns".format(*parts)
+        show(f"The plain CHM gives {biomass['agb_plain_mg']:,.1f} Mg: {bias}.")
     show()
 
 

@@ -34,6 +34,7 @@ def run(
     format: Annotated[
         list[str] | None, Option(metavar="zarr|cog", help="Of the layers; may be repeated.  [default: zarr]")
     ] = None,
+    title: options.Title = None,
     preset: options.Preset = None,
     window_radius: Annotated[str | None, setting("window_radius")] = None,
     min_height: Annotated[str | None, setting("min_height")] = None,
@@ -97,7 +98,7 @@ def run(
         survey = open_points(points, dtm_method=dtm_method, dsm_method=dsm_method, preset=preset, **reading)
     else:
         survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
-    finished = run(survey, output, **making, **running, **settings)
+    finished = run(survey, output, title=title, **making, **running, **settings)
     show_results(finished.summary, output)
 
 

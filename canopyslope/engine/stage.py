@@ -17,17 +17,24 @@ _BATCH = 512  # tasks
 def run_stage(
     title: str, jobs: Sequence[partial[T]], scheduler: Scheduler, progress: Progress, *, done: int = 0
 ) -> list[T]:
-    """The results, in any order, of independent jobs."""
-    results = []
+    """The results of independent jobs, in their order."""
+    results: dict[int, T] = {}
     batches = (
-        [delayed(job, name=f"{job.func.__name__}-{uuid4().hex}")() for job in jobs[first : first + _BATCH]]
+        [
+            delayed(partial(_numbered, number, job), name=f"{job.func.__name__}-{uuid4().hex}")()
+            for number, job in enumerate(jobs[first : first + _BATCH], first)
+        ]
         for first in range(0, len(jobs), _BATCH)
     )
     with progress.stage(title, done + len(jobs), done) as advance:
 
-        def collect(result: T) -> None:
-            results.append(result)
+        def collect(result: dict[int, T]) -> None:
+            results.update(result)
             advance()
 
         scheduler.run(batches, collect)
-    return results
+    return [results[number] for number in range(len(jobs))]
+
+
+def _numbered(number: int, job: partial[T]) -> dict[int, T]:
+    return {number: job()}

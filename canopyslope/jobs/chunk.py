@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,19 @@ import numpy as np
 from canopyslope.canopy.maps import layer_cells
 from canopyslope.canopy.patch import Patch
 from canopyslope.canopy.semivariogram import semivariance_sums
-from canopyslope.canopy.trees import duplicate_tops, excess_sums, tree_rows
+from canopyslope.canopy.trees import duplicate_tops, excess_sums, plain_rows, tree_rows
 from canopyslope.coverage import Window
 from canopyslope.kernels.sums import block_sums
 from canopyslope.rasters.plausibility import count_symptoms
 from canopyslope.results.biomass_grid import BiomassGrid
 from canopyslope.results.overview import Overview, close_up
-from canopyslope.storage.folder import Folder
-from canopyslope.writers.parquet import write_arrays
+from canopyslope.storage.folder import Folder, plain_json
+from canopyslope.writers.parquet import write_arrays, write_records
 from canopyslope.writers.zarr_store import MapStore
+
+BAND = (
+    16  # rows; the trees of a chunk are counted in such bands of the survey's grid, for the join to plan by
+)
 
 
 def chunk_name(window: Window) -> str:
@@ -30,18 +35,22 @@ class ChunkWriter:
     store: MapStore
     work: Folder
     survey: Window
+    overview: Overview
     biomass_grid: BiomassGrid | None
 
     def __call__(self, box: np.ndarray) -> np.ndarray:
         """Every file is replaced whole and the same each time, so a chunk that is done twice does no harm."""
-        patch: Patch = box[0, 0]
+        chunk, patch = box[0, 0].window, box[0, 0].around_data()
         tally = self._write_layers(patch) | {"counts": self._count(patch)}
-        self._write_part(
-            "overview", patch, Overview(self.survey).sample(patch, self.biomass_grid is not None)
-        )
-        if self.biomass_grid is not None:
-            tally |= self._write_trees(patch, self.biomass_grid)
-        self.work.write_json(f"done/{chunk_name(patch.window)}", tally)  # last: this commits the chunk
+        if self.biomass_grid is None:
+            write_arrays(
+                self.work, f"overview/{chunk_name(chunk)}", self.overview.of_chunk(patch, None, None)
+            )
+        else:
+            tally |= self._write_trees(chunk_name(chunk), patch, self.biomass_grid)
+        self.work.write(
+            f"done/{chunk_name(chunk)}", json.dumps(plain_json(tally)).encode()
+        )  # this commits it
         return np.ones((1, 1), bool)
 
     def _write_layers(self, patch: Patch) -> dict[str, Any]:
@@ -63,16 +72,21 @@ class ChunkWriter:
         symptoms = count_symptoms(patch.trim(patch.dtm), patch.trim(patch.block.cells["dsm"]))
         return symptoms | {"spikes": int(np.count_nonzero(patch.trim(patch.spike)))}
 
-    def _write_trees(self, patch: Patch, grid: BiomassGrid) -> dict[str, Any]:
-        trees = tree_rows(patch)
+    def _write_trees(self, name: str, patch: Patch, grid: BiomassGrid) -> dict[str, Any]:
+        trees, plain = tree_rows(patch), plain_rows(patch)
         merit, view = close_up(patch, trees)
-        self._write_part("trees", patch, trees)
-        self._write_part("duplicates", patch, duplicate_tops(patch))
-        self._write_part("biomass", patch, {"sums": grid.chunk_sums(patch, trees)})
-        self._write_part("close_up", patch, view)
-        tally = {"excess": excess_sums(trees), "close_up": [merit, -view.get("tree_id", 0)]}
+        biomass = {"window": np.array(patch.window), "sums": grid.chunk_sums(patch, trees, plain)}
+        write_arrays(self.work, f"biomass/{name}", biomass)
+        write_arrays(self.work, f"overview/{name}", self.overview.of_chunk(patch, trees, plain))
+        write_arrays(self.work, f"close_up/{name}", view)
+        tables = {}
+        for kind, rows in {"trees": trees, "plain": plain, "duplicates": duplicate_tops(patch)}.items():
+            write_records(self.work, f"{kind}/{name}", rows)
+            bands = np.unique((rows["tree_id"] - 1) // patch.site.columns // BAND, return_counts=True)
+            tables[kind] = {"dtypes": {key: column.dtype.str for key, column in rows.items()}, "bands": bands}
+        tally = {"tables": tables, "excess": excess_sums(trees), "close_up": [merit, -view.get("tree_id", 0)]}
         texture = patch.detector.texture(patch.chm)
-        return tally if texture is None else tally | {"semivariance": semivariance_sums(texture, patch.core)}
-
-    def _write_part(self, kind: str, patch: Patch, arrays: dict[str, np.ndarray]) -> None:
-        write_arrays(self.work, f"{kind}/{chunk_name(patch.window)}", arrays)
+        if texture is not None:
+            texture = np.where(patch.block.cells.get("mask", 1) > 0, texture, np.float32(np.nan))
+            tally["semivariance"] = semivariance_sums(texture, patch.core)
+        return tally

@@ -15,7 +15,9 @@ from canopyslope.synthetic import forest
 
 def run_demo(output: str | os.PathLike[str], **options: Any) -> tuple[Run, dict[str, dict[str, float]]]:
     truth = forest(400, roughness=0.12, glades=0.08)
-    finished = run(open_survey(truth.dtm, truth.dsm), output, biomass_cell=25, **options)
+    finished = run(
+        open_survey(truth.dtm, truth.dsm), output, biomass_cell=25, title="A synthetic forest", **options
+    )
     trees = finished.read_trees()
     tops = {
         "canopyslope's apexes": trees[trees["status"] != "unresolved"],

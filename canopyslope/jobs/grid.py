@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopyslope import __version__
-from canopyslope.coverage import Window
+from canopyslope.coverage import Sparse, Window
 from canopyslope.engine.ledger import Ledger, claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
@@ -27,7 +27,7 @@ from canopyslope.points.shelves import GROUND, Shelf
 from canopyslope.points.survey import GridPlan, gridding_behind, plan_gridding
 from canopyslope.rasters.survey import align_raster
 from canopyslope.storage.folder import Folder
-from canopyslope.writers.cog import store_to_cog
+from canopyslope.writers.cog import Cog, write_cogs
 from canopyslope.writers.zarr_store import MapStore
 
 if TYPE_CHECKING:
@@ -68,7 +68,10 @@ def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progr
         overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
     write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
     grids = {
-        name: align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0]
+        name: Sparse(
+            align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
+            coverage.rasters[name].has_data,
+        )
         for name in _LONG_NAMES
     }
     return replace(
@@ -95,8 +98,8 @@ def write_grids(
             slabs = plan.slabs_near(plan.window)
             shelves = shelve_slabs(slabs, plan.gridder.shelve, ledger.work, scheduler, progress)
             store = _grid_chunks(plan, shelves, ledger, scheduler, progress)
-            jobs = [partial(store_to_cog, store, name, folder, f"{name}.tif") for name in _LONG_NAMES]
-            run_stage("Writing rasters", jobs, scheduler, progress)
+            cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
+            write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()
 
 

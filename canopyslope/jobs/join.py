@@ -1,151 +1,175 @@
-"""Joins the parts that the chunks left. It runs on a worker, and holds one row of chunks at a time."""
+"""Joins the trees and the biomass that the chunks left.
+
+Workers sort, encode and sum the trees in strips across the survey. All that is left for one of them is to lay
+the finished bytes end to end.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from odc.geo.geobox import GeoBox
+from pyproj import CRS
 
 from canopyslope.canopy import trees
 from canopyslope.canopy.columns import BIOMASS_BANDS
 from canopyslope.canopy.pairing import Status
 from canopyslope.canopy.semivariogram import spherical_range
-from canopyslope.coverage import Window, proj_crs
+from canopyslope.coverage import Window
 from canopyslope.jobs.chunk import chunk_name
 from canopyslope.kernels import Spacing
-from canopyslope.kernels.sums import PER_UNIT
 from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
-from canopyslope.results.overview import Overview, thin
+from canopyslope.results.overview import thin
 from canopyslope.results.statistics import TreeStatistics
 from canopyslope.storage.folder import Folder
-from canopyslope.writers.cog import store_to_cog
-from canopyslope.writers.parquet import point_writer, read_arrays, write_arrays
+from canopyslope.writers import splice
+from canopyslope.writers.parquet import encode_points, read_arrays, read_records, write_arrays
 from canopyslope.writers.zarr_store import MapStore
 
-# Float sums follow the grouping, so groups have a size of their own and not that of the chunks.
+# Float sums follow the grouping, so strips follow the trees and not the chunks.
 ROW_GROUP = 65_536
 _BIOMASS_CHUNK = 512
+_FILES = {"trees": layout.TREES, "plain": layout.PLAIN_TREES, "duplicates": layout.DUPLICATE_TOPS}
+#: For each kind of table, the chunks that have rows in a strip: each with its first such row, and their count.
+Strip = dict[str, dict[Window, tuple[int, int]]]
+
+
+class Encoded(NamedTuple):
+    groups: dict[str, splice.RowGroup]
+    statistics: TreeStatistics
+    sample: trees.Table
 
 
 @dataclass(frozen=True)
-class Assembler:
-    folder: Folder
+class TreeJoiner:
     work: Folder
-    chunks: list[Window]
-    #: The whole grid, and the part of it that the run covers.
-    geobox: GeoBox
-    survey: Window
-    spacing: Spacing
+    crs: CRS | None
+    dtypes: dict[str, dict[str, str]]
+    outlier_limit: float
+    undisplaced_within: float
+    count: int
 
-    def tally(self) -> dict[str, Any]:
-        """The sums of all chunks."""
-        counts: Counter[str] = Counter()
-        sums: dict[str, np.ndarray] = {}
-        maxima: dict[str, float] = {}
-        excess, examples, semivariance = [], [], []
-        for chunk, tally in self._each(lambda chunk: self.work.read_json(f"done/{chunk_name(chunk)}")):
-            counts.update(tally["counts"])
-            for name, terms in tally["sums"].items():
-                sums[name] = sums.get(name, 0) + np.array(terms)
-            for name, largest in tally["maxima"].items():
-                maxima[name] = np.fmax(maxima.get(name, np.nan), np.float64(largest))
-            if "excess" in tally:
-                excess.append(tally["excess"])
-                examples.append((tally["close_up"], chunk))
-            semivariance += [tally["semivariance"]] if "semivariance" in tally else []
+    @classmethod
+    def plan(
+        cls, work: Folder, told: dict[Window, dict[str, Any]], crs: CRS | None, spacing: Spacing
+    ) -> tuple[TreeJoiner, list[partial[Encoded]]]:
+        """From what each chunk told of its trees: the joiner, and one job for each strip."""
+        in_band: Counter[int] = Counter()
+        for chunk in told.values():
+            in_band.update(dict(zip(*chunk["tables"]["trees"]["bands"], strict=True)))
+        starts, filled = [], 0
+        for band in sorted(in_band):
+            if filled >= ROW_GROUP:
+                starts, filled = [*starts, band], 0
+            filled += in_band[band]
+        strips: list[Strip] = [defaultdict(dict) for _ in range(len(starts) + 1)]
+        for window, chunk in told.items():
+            for kind, table in chunk["tables"].items():
+                (bands, counts), first = table["bands"], 0
+                for number, count in zip(
+                    np.searchsorted(starts, bands, "right").tolist(), counts, strict=True
+                ):
+                    start, so_far = strips[number][kind].get(window, (first, 0))
+                    strips[number][kind][window], first = (start, so_far + count), first + count
 
-        def describe(name: str, total: int, count: int | None = None) -> dict[str, Any]:
-            if count is None:
-                return {"cells": total}
-            return {"cells": count, "mean": total / PER_UNIT / count if count else None, "max": maxima[name]}
+        textures = [chunk["semivariance"] for chunk in told.values() if "semivariance" in chunk]
+        joiner = cls(
+            work,
+            crs,
+            {kind: table["dtypes"] for kind, table in next(iter(told.values()))["tables"].items()},
+            trees.outlier_limit(chunk["excess"] for chunk in told.values()),
+            spherical_range(np.sum(textures, 0), spacing) if textures else 0.0,
+            in_band.total(),
+        )
+        return joiner, [partial(joiner.encode, number, strip) for number, strip in enumerate(strips)]
 
-        return {
-            "counts": counts,
-            "layers": {name: describe(name, *terms.tolist()) for name, terms in sums.items()},
-            "outlier_limit": trees.outlier_limit(excess),
-            "undisplaced_within": spherical_range(np.sum(semivariance, 0), self.spacing)
-            if semivariance
-            else 0.0,
-            "close_up": max(examples)[1] if examples else None,
+    def encode(self, number: int, strip: Strip) -> Encoded:
+        tables, groups = {kind: self._rows(kind, strip[kind]) for kind in _FILES}, {}
+        for kind, rows in tables.items():
+            if len(rows["x"]):
+                pages, groups[kind] = splice.split(self._encoded(rows))
+                self.work.write(f"strips/{kind}_{number}", pages)
+        statistics = TreeStatistics(self.undisplaced_within)
+        statistics.add(tables["trees"], tables["plain"])
+        return Encoded(groups, statistics, thin(tables["trees"], self.count))
+
+    def writing_jobs(self, folder: Folder, strips: list[Encoded]) -> list[partial[None]]:
+        groups = {
+            kind: {n: s.groups[kind] for n, s in enumerate(strips) if kind in s.groups} for kind in _FILES
         }
+        return [partial(self._splice, folder, kind, groups[kind]) for kind in _FILES]
 
-    def write_overview(self) -> None:
-        """For a run without trees."""
-        self._finish_overview(Overview(self.survey))
-
-    def write_trees(self, tally: dict[str, Any]) -> dict[str, Any]:
-        """Writes the tables of trees and the views of them, and gives their part of the summary."""
-        statistics, overview = TreeStatistics(tally["undisplaced_within"]), Overview(self.survey)
-        sample = trees.no_trees()
-        with self._writer(layout.TREES, sample) as append:
-            for rows in self._row_groups("trees"):
-                rows = trees.flag_outliers(rows, tally["outlier_limit"])
-                append(rows)
-                statistics.add(rows)
-                overview.add_trees(rows, self.geobox.width)
-                sample = thin(sample, rows)
-        with self._writer(layout.TREE_SAMPLE, sample) as append:
-            append(sample)
-
-        duplicates = 0
-        with self._writer(layout.DUPLICATE_TOPS, self._part("duplicates", self.chunks[0])) as append:
-            for rows in self._row_groups("duplicates"):
-                append(rows)
-                duplicates += len(rows["x"])
-        write_arrays(self.folder, layout.CLOSE_UP, self._part("close_up", tally["close_up"]), compress=True)
-        self._finish_overview(overview)
+    def summary(
+        self, folder: Folder, strips: list[Encoded], told: dict[Window, dict[str, Any]]
+    ) -> dict[str, Any]:
+        """Writes the small views of the trees, and gives their part of the summary."""
+        statistics = TreeStatistics(self.undisplaced_within)
+        for strip in strips:
+            statistics.merge(strip.statistics)
+        folder.write(layout.TREE_SAMPLE, self._encoded(trees.merge_rows([strip.sample for strip in strips])))
+        best = max(told, key=lambda chunk: told[chunk]["close_up"])
+        write_arrays(
+            folder, layout.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
+        )
         summary = statistics.summary()
-        return summary | {"counts": summary["counts"] | {"duplicates": duplicates}}
+        summary["counts"]["duplicates"] = sum(
+            s.groups["duplicates"].rows for s in strips if "duplicates" in s.groups
+        )
+        return summary
 
-    def write_biomass(self, grid: BiomassGrid, tch_model: tuple[float, float] | None) -> None:
-        names = [name for name in BIOMASS_BANDS if tch_model or "agb_tch" not in name]
-        bands = {
-            name: ("float32", {"long_name": BIOMASS_BANDS[name].meaning, "units": BIOMASS_BANDS[name].units})
-            for name in names
-        }
-        store = MapStore.create(self.work / "biomass.zarr", grid.geobox, bands, _BIOMASS_CHUNK)
-        cells = np.array([grid.cells_over(chunk) for chunk in self.chunks])
-        for part in Window(0, grid.geobox.height, 0, grid.geobox.width).tiles(_BIOMASS_CHUNK):
-            top, bottom, left, right = cells.T
-            touching = (top < part.bottom) & (bottom > part.top) & (left < part.right) & (right > part.left)
-            chunks = [self.chunks[index] for index in np.flatnonzero(touching)]
-            sums = ((chunk, self._part("biomass", chunk)["sums"]) for chunk in chunks)
-            for name, band in grid.bands(part, sums, tch_model).items():
-                store.write(name, part, band)
-        store_to_cog(store, names, self.folder, layout.BIOMASS)
+    def _rows(self, kind: str, parts: dict[Window, tuple[int, int]]) -> trees.Table:
+        dtypes = self.dtypes[kind]
+        read = [
+            read_records(self.work, f"{kind}/{chunk_name(chunk)}", dtypes, *parts[chunk]) for chunk in parts
+        ]
+        whole = np.dtype(list(dtypes.items()))
+        # As plain bytes, which NumPy moves many times faster than it moves fields.
+        records = np.concatenate([part.view(f"V{whole.itemsize}") for part in [np.empty(0, whole), *read]])
+        records = records.take(np.argsort(records.view(whole)["tree_id"], kind="stable")).view(whole)
+        rows = {name: np.ascontiguousarray(records[name]) for name in dtypes}
+        return trees.flag_outliers(rows, self.outlier_limit) if kind == "trees" else rows
 
-    def _each(self, read: Callable[[Window], Any]) -> Iterator[tuple[Window, Any]]:
-        """Each chunk with a small file of its own. Object storage is asked for several at once."""
-        with ThreadPoolExecutor(1 if self.work.is_local else 16) as pool:
-            yield from zip(self.chunks, pool.map(read, self.chunks), strict=True)
+    def _encoded(self, rows: trees.Table) -> bytes:
+        return encode_points(rows, self.crs, {"status": [s.name for s in Status]} if "status" in rows else {})
 
-    def _part(self, kind: str, chunk: Window) -> trees.Table:
-        return read_arrays(self.work, f"{kind}/{chunk_name(chunk)}")
+    def _splice(self, folder: Folder, kind: str, groups: dict[int, splice.RowGroup]) -> None:
+        parts = ((self.work.open(f"strips/{kind}_{number}"), groups[number]) for number in groups)
+        with folder.publish(_FILES[kind]) as path, open(path, "wb") as file:
+            splice.join(file, self._encoded(self._rows(kind, {})), parts)
 
-    def _row_groups(self, kind: str) -> Iterator[trees.Table]:
-        """The rows of all chunks, in the order of their ids."""
-        waiting: list[trees.Table] = []
-        for _, chunks in groupby(self.chunks, lambda chunk: chunk.top):
-            rows = trees.merge_rows(waiting + [self._part(kind, chunk) for chunk in chunks])
-            whole = len(rows["x"]) // ROW_GROUP * ROW_GROUP
-            for start in range(0, whole, ROW_GROUP):
-                yield {name: column[start : start + ROW_GROUP] for name, column in rows.items()}
-            waiting = [{name: column[whole:].copy() for name, column in rows.items()}]
-        yield from (rows for rows in waiting if len(rows["x"]))
 
-    def _writer(self, name: str, like: trees.Table) -> Any:
-        labels = {"status": [status.name for status in Status]} if "status" in like else {}
-        return point_writer(self.folder, name, like, proj_crs(self.geobox), labels)
+def biomass_jobs(
+    work: Folder, chunks: list[Window], grid: BiomassGrid, tch_model: tuple[float, float] | None
+) -> tuple[MapStore, list[partial[None]]]:
+    """A store for the bands of biomass.tif, and the jobs that fill it."""
+    bands = {
+        name: ("float32", {"long_name": band.meaning, "units": band.units})
+        for name, band in BIOMASS_BANDS.items()
+        if tch_model or "agb_tch" not in name
+    }
+    store, touching = (
+        MapStore.create(work / "biomass.zarr", grid.geobox, bands, _BIOMASS_CHUNK),
+        defaultdict(list),
+    )
+    for chunk in chunks:
+        for place in store.chunks_under(grid.cells_over(chunk)):
+            touching[place].append(chunk)
+    return store, [partial(_write_biomass, work, store, grid, tch_model, *pair) for pair in touching.items()]
 
-    def _finish_overview(self, overview: Overview) -> None:
-        for chunk, samples in self._each(partial(self._part, "overview")):
-            overview.add_samples(chunk, samples)
-        write_arrays(self.folder, layout.OVERVIEW, overview.layers | {"stride": overview.stride})
+
+def _write_biomass(
+    work: Folder,
+    store: MapStore,
+    grid: BiomassGrid,
+    tch_model: Any,
+    place: tuple[int, int],
+    chunks: list[Window],
+) -> None:
+    parts = (read_arrays(work, f"biomass/{chunk_name(chunk)}") for chunk in chunks)
+    sums = ((Window(*part["window"].tolist()), part["sums"]) for part in parts)
+    for name, band in grid.bands(store.chunk_window(*place), sums, tch_model).items():
+        store.write(name, store.chunk_window(*place), band)

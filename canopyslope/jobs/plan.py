@@ -17,6 +17,7 @@ from canopyslope.coverage import Window
 from canopyslope.errors import InputError
 from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
+from canopyslope.results.overview import Overview
 from canopyslope.settings import check_choice
 
 # A batch is one Dask graph. Its border is decoded twice, so it is large; and Dask holds a front of chunks
@@ -72,12 +73,11 @@ class Plan:
     @cached_property
     def chunks(self) -> list[Window]:
         """Those that may hold data, from north to south and west to east."""
-        return sorted(
-            chunk
-            for batch in self.batches()
-            for chunk in batch.tiles(self.chunk_size)
-            if self._has_data(chunk)
-        )
+        return sorted(self.study.coverage.window.occupied(self.chunk_size, self.study.has_data))
+
+    @cached_property
+    def overview(self) -> Overview:
+        return Overview.covering(self.study.coverage.window, self.study.has_data)
 
     def batches(self) -> Iterator[Window]:
         """Blocks of whole chunks, of about equal size."""
@@ -90,11 +90,7 @@ class Plan:
 
         rows, cols = spans(*window[:2], BATCH_SHAPE[0]), spans(*window[2:], BATCH_SHAPE[1])
         batches = (Window(*row, *col) for row, col in product(rows, cols))
-        return filter(self._has_data, batches)
-
-    def _has_data(self, window: Window) -> bool:
-        rasters = self.study.coverage.rasters
-        return any(rasters[name].has_data(window) for name in ("dtm", "dsm") if name in rasters)
+        return filter(self.study.has_data, batches)
 
     @cached_property
     def manifest(self) -> dict[str, Any]:

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from canopyslope.canopy.fitting import with_fitted_crowns
 from canopyslope.canopy.inputs import open_study
 from canopyslope.canopy.layers import LAYERS
-from canopyslope.coverage import Window
+from canopyslope.coverage import Window, proj_crs
 from canopyslope.engine.ledger import Ledger, claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
@@ -22,17 +23,21 @@ from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
 from canopyslope.jobs.chunk import ChunkWriter, chunk_name
-from canopyslope.jobs.join import Assembler
+from canopyslope.jobs.join import TreeJoiner, biomass_jobs
 from canopyslope.jobs.plan import Plan
 from canopyslope.jobs.summary import summarize
+from canopyslope.jobs.tally import Tally
 from canopyslope.rasters.plausibility import check_survey, diagnose
-from canopyslope.report.page import refresh_report
+from canopyslope.report.page import refresh_report, retitle
 from canopyslope.results import layout
 from canopyslope.results.run import Run, open_run
 from canopyslope.settings import Options, Settings
 from canopyslope.storage.folder import Folder
-from canopyslope.writers.cog import store_to_cog
+from canopyslope.writers.cog import Cog, write_cogs
+from canopyslope.writers.parquet import write_arrays
 from canopyslope.writers.zarr_store import MapStore
+
+_TALLY_CHUNKS = 32  # to a task
 
 
 def run(
@@ -42,6 +47,7 @@ def run(
     layers: str | Iterable[str] = "default",
     no_trees: bool = False,
     format: str | Iterable[str] = "zarr",
+    title: str | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -65,6 +71,8 @@ def run(
         Make no tree table, and nothing else that needs crowns.
     format
         "zarr", "cog", or both.
+    title
+        The survey's name, at the head of the report.
     chunk_size, workers, scheduler
         The cells along a chunk's side; and a number of local threads, or the address of a Dask cluster. By
         default the active `distributed.Client` does the work, or else all cores. None of them changes a result.
@@ -88,33 +96,47 @@ def run(
                     from canopyslope.jobs.grid import with_grids
 
                     plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
-                _execute(plan, ledger, opened, Progress(quiet))
+                _execute(plan, ledger, opened, Progress(quiet), title)
+            elif title is not None:
+                retitle(open_run(folder.url), title)
             ledger.clean_up()
     return open_run(folder.url)
 
 
-def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> None:
-    coverage, folder = plan.study.coverage, ledger.folder
+def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None) -> None:
+    plan = replace(plan, study=with_fitted_crowns(plan.study))
+    coverage, folder, work = plan.study.coverage, ledger.folder, ledger.work
     store = _work_on_chunks(plan, ledger, scheduler, progress)
 
-    assembler = Assembler(
-        folder, ledger.work, plan.chunks, coverage.geobox, coverage.window, coverage.cell_size
+    def stage(name: str, jobs: list[partial[Any]]) -> list[Any]:
+        return run_stage(name, jobs, scheduler, progress) if jobs else []
+
+    groups = (
+        plan.chunks[first : first + _TALLY_CHUNKS] for first in range(0, len(plan.chunks), _TALLY_CHUNKS)
     )
-    tally = scheduler.call(assembler.tally)
+    tally = Tally.total(
+        run_stage("", [partial(Tally.read, work, group) for group in groups], scheduler, Progress(True))
+    )
     read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
-    warnings = diagnose(tally["counts"], replace(coverage, rasters=read))
+    warnings = diagnose(tally.counts, replace(coverage, rasters=read))
     for warning in warnings:
         log.warning(warning)
+    write_arrays(folder, layout.OVERVIEW, plan.overview.joined(tally.views, coverage.window))
 
-    jobs: list[partial[Any]] = [partial(assembler.write_overview)]
+    wanted = [name for name in plan.layers if "cog" in plan.formats and not folder.exists(layout.cog(name))]
+    cogs = [Cog(store, [name], work / f"tiles/{name}", folder, layout.cog(name)) for name in wanted]
+    of_trees, copying = {}, []
     if plan.biomass_grid is not None:
-        biomass = partial(assembler.write_biomass, plan.biomass_grid, plan.study.settings.tch_model)
-        jobs = [partial(assembler.write_trees, tally), biomass]
-    if "cog" in plan.formats:
-        missing = [name for name in plan.layers if not folder.exists(layout.cog(name))]
-        jobs += [partial(store_to_cog, store, name, folder, layout.cog(name)) for name in missing]
-    of_trees: dict[str, Any] = next(filter(None, run_stage("Joining", jobs, scheduler, progress)), {})
-    summary = summarize(plan, tally, warnings, of_trees)
+        joiner, strips = TreeJoiner.plan(work, tally.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
+        bands, filling = biomass_jobs(work, plan.chunks, plan.biomass_grid, plan.study.settings.tch_model)
+        encoded = stage("Joining", [*filling, *strips])[len(filling) :]
+        of_trees, copying = (
+            joiner.summary(folder, encoded, tally.of_trees),
+            joiner.writing_jobs(folder, encoded),
+        )
+        cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, layout.BIOMASS))
+    write_cogs(cogs, stage, copying)
+    summary = summarize(plan, coverage.noting(warnings=warnings), tally, of_trees, title)
 
     with progress.stage("Report", 1) as advance:
         refresh_report(Run(folder, summary))
@@ -132,7 +154,7 @@ def _work_on_chunks(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: 
 
     done = ledger.done()
     waiting = {chunk for chunk in plan.chunks if chunk_name(chunk) not in done}
-    writer = ChunkWriter(store, ledger.work, coverage.window, plan.biomass_grid)
+    writer = ChunkWriter(store, ledger.work, coverage.window, plan.overview, plan.biomass_grid)
     title = "Maps and trees" if plan.with_trees else "Maps"
     with progress.stage(title, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
         scheduler.run(_batches(plan, writer, waiting), lambda _: advance())

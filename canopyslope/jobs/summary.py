@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import platform
+from datetime import date
 from importlib.metadata import version
 from typing import Any
 
 from canopyslope import __version__
+from canopyslope.coverage import Coverage
 from canopyslope.jobs.plan import Plan
+from canopyslope.jobs.tally import Tally
 from canopyslope.results.layout import FORMAT_VERSION
 from canopyslope.storage.folder import plain_json
 
@@ -15,19 +18,21 @@ _LIBRARIES = ("dask", "numba", "numpy", "rasterio", "xarray", "xarray-spatial")
 
 
 def summarize(
-    plan: Plan, tally: dict[str, Any], warnings: list[str], of_trees: dict[str, Any]
+    plan: Plan, coverage: Coverage, tally: Tally, of_trees: dict[str, Any], title: str | None
 ) -> dict[str, Any]:
-    coverage = plan.study.coverage
     geobox, (height, width) = coverage.cropped_geobox, coverage.cell_size
-    valid = tally["counts"].get("pairs", tally["counts"]["ground"])
-    counts = {"valid_cells": valid, "spikes": tally["counts"].get("spikes")}
+    valid = tally.counts.get("pairs", tally.counts["ground"])
+    counts = {"valid_cells": valid, "spikes": tally.counts.get("spikes")}
     return plain_json(
         {
             "format_version": FORMAT_VERSION,
             "version": __version__,
+            "title": title,
+            "date": date.today().isoformat(),
             "settings": plan.manifest["settings"],
             "inputs": coverage.attrs["inputs"],
-            "notices": coverage.attrs["notices"] + warnings,
+            "notices": coverage.attrs["notices"],
+            "warnings": coverage.attrs["warnings"],
             "grid": {
                 "crs": geobox.crs and geobox.crs.proj.to_string(),
                 "shape": geobox.shape.yx,
@@ -38,7 +43,7 @@ def summarize(
                 "whole_shape": coverage.geobox.shape.yx,
                 "crown_reach": plan.study.delineator.crown_reach,
             },
-            "layers": tally["layers"],
+            "layers": tally.layers,
             **of_trees,
             "counts": counts | of_trees.get("counts", {}),
             "libraries": {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},

@@ -1,75 +1,97 @@
-"""Crowns as ascent basins: each canopy cell points uphill, and belongs to the apex its pointers lead to."""
+"""Crowns: which apex each cell looks most like a part of, in one piece and without holes; and their measures."""
 
 import numpy as np
 
-from canopyslope.kernels import Spacing, kernel
-from canopyslope.kernels.disk import within
-from canopyslope.kernels.walks import NEIGHBOURS, NOWHERE
+from canopyslope.kernels import kernel
+from canopyslope.kernels.rays import Rays
+from canopyslope.kernels.walks import NEIGHBOURS
 
 NO_CROWN = -1
-_UNKNOWN = -2
+RISE = np.float32(2.2)  # a metre of rise on the way from the apex counts as this many metres of distance
+AVERTED = np.float32(1.6)  # the way counts this much more, for each unit of cosine that a cell turns away
+TILT = np.float32(0.25)  # of a cell's drop in the ground, which counts as depth: crowns overhang downhill
 
 
 @kernel
-def point_uphill(canopy: np.ndarray, wall: float, spacing: Spacing) -> np.ndarray:
-    """Each cell's next cell uphill on its own crown; itself if there is none.
-
-    A crown is a dome: no step up it is steeper than the step before. So a step counts only as steep as the one
-    that led to the cell, and one that rises by `wall` more than that leads onto a neighbour's crown.
-    """
-    rows, cols = canopy.shape
-    uphill = np.full(rows * cols, NOWHERE, np.int32)
-    per_metre = [np.float32(1 / np.hypot(dr * spacing[0], dc * spacing[1])) for dr, dc in NEIGHBOURS]
-    steepest = np.empty(cols - 2, np.float32)
-    for row in range(1, rows - 1):
-        first = row * cols + 1
-        here, best = canopy[row, 1:-1], uphill[first : first + cols - 2]
-        for col in range(cols - 2):
-            best[col], steepest[col] = NOWHERE if np.isnan(here[col]) else first + col, -np.inf
-        # One direction at a time and without branches, so that the compiler can take eight cells at once.
-        for k, (dr, dc) in enumerate(NEIGHBOURS):
-            ahead, behind = canopy[row + dr, 1 + dc :], canopy[row - dr, 1 - dc :]
-            step, scale, limit = dr * cols + dc, per_metre[k], np.float32(wall)
-            for col in range(cols - 2):
-                rise, before = ahead[col] - here[col], here[col] - behind[col]
-                gradient = (before if before < rise else rise) * scale
-                higher = (rise > 0) | ((rise == 0) & (step < 0))
-                better = higher & ~((rise > limit) & (rise - before > limit)) & (gradient > steepest[col])
-                steepest[col] = gradient if better else steepest[col]
-                best[col] = np.int32(first + col + step) if better else best[col]
-    return uphill
-
-
-@kernel
-def follow_to_apexes(
-    canopy: np.ndarray,
+def nearest_apexes(
+    smooth: np.ndarray,
     uphill: np.ndarray,
+    canopy: np.ndarray,
     apexes: np.ndarray,
-    bases: np.ndarray,
-    reach: float,
-    spacing: Spacing,
+    counts: np.ndarray,
+    rays: Rays,
 ) -> np.ndarray:
-    """The number of each cell's apex, if the whole way there is above its crown's base and within its reach."""
-    columns = canopy.shape[1]
-    crown = np.full(len(uphill), _UNKNOWN, np.int32)
+    """The number of the apex with the cheapest straight way to each cell. Each takes its `count` of the rays."""
+    (rows, cols), z, is_canopy = smooth.shape, smooth.ravel(), canopy.ravel()
+    numbers, cheapest = np.full(len(z), NO_CROWN, np.int32), np.full(len(z), np.inf, np.float32)
+    # Of each cell of the rays: its elevation, missing once the ray has left the canopy, and the rise so far.
+    level, climbed = np.empty(len(rays.rows), np.float32), np.zeros(len(rays.rows), np.float32)
     for number, apex in enumerate(apexes):
-        crown[apex] = number
-    apex_rows, apex_cols = apexes // columns, apexes % columns
-    way = np.empty(len(uphill), np.int32)
-    for start in range(len(uphill)):
-        cell, steps = start, 0
-        while cell != NOWHERE and crown[cell] == _UNKNOWN:
-            way[steps], crown[cell] = cell, NO_CROWN
-            cell, steps = uphill[cell], steps + 1
-        number = NO_CROWN if cell == NOWHERE else crown[cell]
-        while steps and number != NO_CROWN:
-            steps -= 1
-            row, col = divmod(np.uint32(way[steps]), np.uint32(columns))
-            near = within(row - apex_rows[number], col - apex_cols[number], reach, spacing)
-            if not near or canopy[row, col] < bases[number]:
-                break
-            crown[way[steps]] = number
-    return crown
+        row, col = divmod(apex, cols)
+        level[0], numbers[apex], cheapest[apex] = z[apex], number, 0
+        for k in range(1, counts[number]):
+            before, r, c = rays.before[k], np.uint64(row + rays.rows[k]), np.uint64(col + rays.cols[k])
+            cell = r * np.uint64(cols) + c
+            if np.isnan(level[before]) or r >= np.uint64(rows) or c >= np.uint64(cols) or not is_canopy[cell]:
+                level[k] = np.nan
+                continue
+            level[k], climbed[k] = z[cell], climbed[before] + max(z[cell] - level[before], np.float32(0))
+            cosine = uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k]
+            cost = (rays.distances[k] + RISE * climbed[k]) * (
+                np.float32(1) + AVERTED * (np.float32(1) - cosine)
+            )
+            cheaper = cost < cheapest[cell]
+            numbers[cell] = np.int32(number) if cheaper else numbers[cell]
+            cheapest[cell] = cost if cheaper else cheapest[cell]
+    return numbers.reshape(rows, cols)
+
+
+@kernel
+def trim_crowns(
+    claimed: np.ndarray, surface: np.ndarray, dtm: np.ndarray, apexes: np.ndarray, depths: np.ndarray
+) -> np.ndarray:
+    """Of the cells that each apex claimed, those above its crown's base that hang together, holes and all."""
+    (rows, cols), claims, z, ground = claimed.shape, claimed.ravel(), surface.ravel(), dtm.ravel()
+    crowns = np.full(len(z), NO_CROWN, np.int32)
+    queue = np.empty(len(z), np.int32)
+    steps = (-cols, -1, 1, cols)
+    is_border = np.ones((rows, cols), np.bool_)
+    is_border[1:-1, 1:-1] = False
+    border = is_border.ravel()
+    for number, apex in enumerate(apexes):
+        crowns[apex], queue[0], done, count = number, apex, 0, 1
+        while done < count:
+            for step in steps:
+                cell = np.uint64(queue[done] + step)
+                if claims[cell] == number and crowns[cell] == NO_CROWN and not border[cell]:
+                    depth = z[apex] - z[cell] + TILT * (ground[apex] - ground[cell])
+                    if not depth >= depths[number]:
+                        crowns[cell], queue[count], count = number, cell, count + 1
+            done += 1
+    _fill_holes(crowns, z, border, cols, queue)
+    return crowns.reshape(rows, cols)
+
+
+@kernel
+def _fill_holes(crowns: np.ndarray, z: np.ndarray, border: np.ndarray, cols: int, queue: np.ndarray) -> None:
+    """A patch of no crown goes to the crown that alone surrounds it, unless it has missing cells."""
+    seen = crowns != NO_CROWN
+    for start in range(len(crowns)):
+        if seen[start] or border[start]:
+            continue
+        owner, is_hole = crowns[start - 1], True
+        seen[start], queue[0], done, count = True, start, 0, 1
+        while done < count:
+            is_hole &= not np.isnan(z[np.uint32(queue[done])])
+            for step in (-cols, -1, 1, cols):
+                cell = np.uint64(queue[done] + step)
+                if border[cell] or crowns[cell] != NO_CROWN:
+                    is_hole &= crowns[cell] == owner
+                elif not seen[cell]:
+                    seen[cell], queue[count], count = True, cell, count + 1
+            done += 1
+        if is_hole:
+            crowns[queue[:count]] = owner
 
 
 @kernel
@@ -101,6 +123,9 @@ def measure_crowns(
         for cell in cells[starts[number] : starts[number + 1]]:
             # Offsets from the apex, unlike rows and columns, are the same in every chunk.
             row, col = divmod(np.uint32(cell), np.uint32(cols))
+            if np.isnan(height[cell]):
+                touches_gap[number] = True
+                continue
             weight += height[cell]
             south += height[cell] * np.float64(row - apex_row)
             east += height[cell] * np.float64(col - apex_col)

@@ -36,13 +36,15 @@ def fit_profiles(
             row, col = divmod(np.uint32(cell), np.uint32(cols))
             south[i], east[i] = (row - apex_row) * spacing[0], (col - apex_col) * spacing[1]
             fall[i] = ground[apex] - ground[cell]
+            if np.isnan(fall[i] + surface[cell]):  # a gap in the crown, which then counts as the apex does
+                south[i] = east[i] = fall[i] = 0.0
         to_south, to_east = _ground_plane(south, east, fall, len(crown), spacing)
         tan = np.hypot(to_south, to_east)
 
         count, reach = 0, 0.0
         for i, cell in enumerate(crown):
             drop[count] = surface[apex] - surface[cell]
-            if cell != apex and drop[count] < UPPER_CROWN * (surface[apex] - ground[apex]):
+            if (south[i] != 0 or east[i] != 0) and drop[count] < UPPER_CROWN * (surface[apex] - ground[apex]):
                 distance[count] = np.sqrt(south[i] ** 2 + east[i] ** 2)
                 downhill = (south[i] * to_south + east[i] * to_east) / tan if tan > 0 else distance[count]
                 # The top moves downhill, and not far: that side and the near cells count most.

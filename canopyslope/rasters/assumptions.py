@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -31,15 +31,16 @@ class Notices:
         if name not in names:
             names.append(name)
 
-    def tell(self, told: Iterable[str] = ()) -> list[str]:
-        """Logs those that were not told before, and gives them all."""
-        texts = list(told)
+    def tell(self, told: Mapping[str, Any]) -> dict[str, list[str]]:
+        """Logs those that were not told before, and gives all `notices`, and the `warnings` among them."""
+        texts, warnings = list(told.get("notices", [])), list(told.get("warnings", []))
         for (template, level), names in self._found.items():
             text = template.replace(INPUTS, " and ".join(f"the {name.upper()}" for name in names))
             if text not in texts:
                 log.log(level, "%s", text)
                 texts.append(text)
-        return texts
+                warnings += [text] * (level >= logging.WARNING)
+        return {"notices": texts, "warnings": warnings}
 
 
 def settle_crs(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import islice
 
 import dask
@@ -25,7 +25,6 @@ _SQUARE = 512  # cells; a patch lies within one block of most tiled files
 _PATCH_ROWS = 32  # few, since a file in strips is decoded across its whole width
 _FEWEST_PATCHES, _MOST_PATCHES = 4, 16
 _ROUNDS = 4
-_MOST_SQUARES_TRIED = 20_000
 _ENOUGH = 100  # cells
 _GROUND_COUNTS = ("ground", "zero_ground", "low_ground", "outlandish")
 _PAIR_COUNTS = ("pairs", "equal", "level", "below", "above", "towering", "zero_surface")
@@ -49,24 +48,11 @@ def _patch_layout(window: Window) -> tuple[int, int, int]:
     return max(cells // (8 * side**2), 1), side, side
 
 
-def _patches(coverage: Coverage, height: int, width: int) -> Iterator[Window]:
-    """Patches that may hold data, in an order of which any first few are spread over the survey."""
-    top, bottom, left, right = window = coverage.window
-    steps = np.arange(_MOST_SQUARES_TRIED)
-    # Multiples of these two irrationals fill a square more evenly than chance does.
-    rows = top + ((0.5 + steps * 0.7548776662) % 1 * (bottom - top)).astype(int)
-    cols = left + ((0.5 + steps * 0.5698402910) % 1 * (right - left)).astype(int)
-    corners = zip((rows - rows % height).tolist(), (cols - cols % width).tolist(), strict=True)
-    for row, col in dict.fromkeys(corners):
-        patch = Window(row, row + height, col, col + width).clipped_to(window)
-        if all(raster.has_data(patch) for raster in coverage.rasters.values()):
-            yield patch
-
-
 def _sample(coverage: Coverage) -> np.ndarray:
     """Rows of the DTM and of the DSM, laid end to end with NaN between them."""
     count, height, width = _patch_layout(coverage.window)
-    patches, rasters = _patches(coverage, height, width), [coverage.rasters["dtm"], coverage.rasters["dsm"]]
+    rasters = [coverage.rasters["dtm"], coverage.rasters["dsm"]]
+    patches = (p for p in coverage.window.scattered(height, width) if all(r.has_data(p) for r in rasters))
     sample = np.empty((2, 0))
     for _ in range(_ROUNDS):
         lazy = [[raster.read(p[:2], p[2:]) for raster in rasters] for p in islice(patches, count)]

@@ -90,7 +90,7 @@ def open_survey(
         name: source for name, source in {"dtm": dtm, "dsm": dsm, "chm": chm}.items() if source is not None
     }
     given = {name: value for name, value in options.items() if value is not None}
-    return _plan(sources, given, checked_chunk_size(chunk_size), []).to_dataset()
+    return _plan(sources, given, checked_chunk_size(chunk_size), {}).to_dataset()
 
 
 def coverage_of(survey: xr.Dataset) -> Coverage:
@@ -99,7 +99,7 @@ def coverage_of(survey: xr.Dataset) -> Coverage:
         raise InputError("A survey is a Dataset with the variables dtm and dsm. Make one with open_survey.")
     if coverage := Coverage.behind(survey):
         return coverage
-    return _plan(_layers_of(survey), {}, None, list(survey.attrs.get("notices", [])))
+    return _plan(_layers_of(survey), {}, None, survey.attrs)
 
 
 def _layers_of(survey: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -120,7 +120,7 @@ def align_raster(source: Any, geobox: GeoBox, *, option: str) -> tuple[Raster, d
 
 
 def _plan(
-    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, told: list[str]
+    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, told: Mapping[str, Any]
 ) -> Coverage:
     notices = Notices()
     headers = {name: read_headers(source, f"--{name}") for name, source in sources.items()}
@@ -143,7 +143,7 @@ def _plan(
     for name, delivery in inputs.items():
         _note_layout(name, delivery, grid, notices)
     described = {name: delivery.description() for name, delivery in inputs.items()}
-    attrs = {"inputs": described | {"options": options}, "notices": notices.tell(told)}
+    attrs = {"inputs": described | {"options": options}, **notices.tell(told)}
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
 
 

@@ -117,6 +117,15 @@ def plot_heights(plots: dict[str, Any] | None) -> Drawing | None:
     return _agreement("Lorey's height", caption, series, "Measured in the field (m)", "Predicted (m)")
 
 
+def calibrated_plots(calibration: dict[str, Any] | None) -> Drawing | None:
+    if not calibration:
+        return None
+    plots, unit = calibration["plots"], calibration["unit"]
+    caption = "Each plot is predicted by a model that was chosen and fitted without it."
+    series = [(plots["observed"], plots["predicted"], TRUE, "Plot")]
+    return _agreement("The plots", caption, series, f"Measured in the field ({unit})", f"Predicted ({unit})")
+
+
 def _agreement(
     title: str, caption: str, series: list[tuple[Any, Any, str, str]], xlabel: str, ylabel: str
 ) -> Drawing | None:

@@ -25,7 +25,7 @@ def tree_sample(run: Run, columns: list[str]) -> pd.DataFrame:
 
 
 def field_check(run: Run, name: str) -> dict[str, Any] | None:
-    """What `validate` or `plots` wrote, if it was called."""
+    """What a later command, such as `validate`, wrote, if it was called."""
     try:
         return run._folder.read_json(name) if run._folder.exists(name) else None
     except ValueError as error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,97 +11,168 @@ from canopyslope.coverage import metres_per_unit
 from canopyslope.report import colours, extras
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
 from canopyslope.results import layout
+from canopyslope.results.overview import unpacked
 
 if TYPE_CHECKING:
     from canopyslope.results.run import Run
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
-_FINEST = 120  # the eye takes in no more patches than this across a map
-_SPARSEST = 0.005  # of a map; a survey that covers less does not show on it
+_FINEST = 200  # the eye takes in no more patches than this across a map
 _FLAT = 3.0  # degrees; below this a crown of 3.5 m radius gains less than 5 mm
 _ASPECTS = (0.8, 5.0)  # a survey narrower or wider than this gets a margin
+_CANVAS = 1000  # pixels along the longer side of a picture of several pieces
+
+
+class Piece(NamedTuple):
+    """A part of the survey, between its west and east, and its south and north, edges."""
+
+    layers: dict[str, np.ndarray]
+    x: Span
+    y: Span
+
+
+class Theme(NamedTuple):
+    """What one map shows."""
+
+    title: str
+    caption: str
+    scale: Scale
+    #: For each piece.
+    values: list[np.ndarray]
 
 
 class Maps:
-    """Each map is None if the run has nothing to show on it."""
+    """Each theme is None if the run has nothing to show on it."""
 
     def __init__(self, run: Run) -> None:
-        self._run, layers = run, extras.arrays(run, layout.OVERVIEW)
-        self._stride = int(layers.pop("stride"))
-        size = run.summary["grid"]["cell_size"]
-        self._spacing = size["y"] * self._stride, size["x"] * self._stride
-        # A grid may be much larger than the survey in it.
-        rows, cols = (np.flatnonzero(~np.isnan(layers["dtm"]).all(axis)) for axis in (1, 0))
-        self._box = (slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)) if len(rows) else None
-        self._layers = {name: cells[self._box] for name, cells in layers.items()} if self._box else {}
+        self._run, arrays, a = run, extras.arrays(run, layout.OVERVIEW), run._geobox.transform
+        size, stride = run.summary["grid"]["cell_size"], int(arrays["stride"])
+        self._spacing = size["y"] * stride, size["x"] * stride
+        self.pieces = []
+        for window, layers in unpacked(arrays):
+            # A grid may be much larger than the survey in it.
+            rows, cols = (np.flatnonzero(~np.isnan(layers["dtm"]).all(axis)) for axis in (1, 0))
+            if len(rows):
+                left, right = (a.c + a.a * (window.left + stride * col) for col in (cols[0], cols[-1] + 1))
+                top, bottom = (a.f + a.e * (window.top + stride * row) for row in (rows[0], rows[-1] + 1))
+                box = np.s_[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
+                self.pieces.append(
+                    Piece({k: cells[box] for k, cells in layers.items()}, (left, right), (bottom, top))
+                )
 
     @cached_property
     def means(self) -> dict[str, float | None]:
         """Of the slope and the sphere's error. The overview stands in for a layer that was not asked for."""
         means = {}
         for name in "mean_slope", "dv_sphere":
-            cells = self._layers.get(name, np.empty(0))
-            known = cells[~np.isnan(cells)]
+            known = _known(self._of(name))
             sampled = {"mean": float(known.mean(dtype=float)) if known.size else None}
             means[name] = self._run.summary["layers"].get(name, sampled)["mean"]
         return means
 
-    def telling(self) -> list[Drawing]:
-        """The maps that are worth a look. All are blank for a few specks, and some on flat ground."""
-        if not self._layers or np.mean(~np.isnan(self._layers["dtm"])) < _SPARSEST:
-            return []
-        steep = (self._layers["mean_slope"] >= _FLAT).any()
-        makers = (self.slope, self.error, self.biomass, self.bias) if steep else (self.slope, self.biomass)
-        return [drawing for make in makers if (drawing := make())]
+    def telling(self) -> list[Theme]:
+        """The themes that are worth a look. Some are blank on flat ground."""
+        steep = (_known(self._of("mean_slope")) >= _FLAT).any()
+        makers = [self.biomass, *[self.bias, self.error] * int(steep), self.height, self.slope]
+        return [theme for make in makers if (theme := make())]
 
-    def slope(self) -> Drawing | None:
-        if not self._layers:
-            return None
+    def slope(self) -> Theme | None:
         radius = self._run.summary["settings"]["slope_radius"]
         caption = f"The mean within {radius:g} m of each cell." if radius else "Of each cell."
-        return self._map(
-            "Slope of the ground", caption, self._layers["mean_slope"], colours.SLOPE, 10, "degrees"
+        return self._theme(
+            "Slope of the ground", caption, self._of("mean_slope"), colours.SLOPE, 10, "degrees"
         )
 
-    def error(self) -> Drawing | None:
+    def height(self) -> Theme | None:
+        return self._theme("Canopy height", "The plain CHM.", self._of("chm"), colours.BIOMASS, 5, "metres")
+
+    def error(self) -> Theme | None:
         if self._has_trees:
-            trees = self._smooth["trees"]
-            values = self._smooth["dv_expected"] / np.where(trees > trees.max() / 200, trees, np.nan)
-            caption = f"From each tree's own crown shape and slope, {self._averaged}."
-            if np.isnan(values[~np.isnan(self._layers["dtm"])]).any():
-                caption += " Grey ground has no trees."
-        elif self._layers:
-            values, radius = self._layers["dv_sphere"], self._run.summary["settings"]["crown_radius"]
+            least = max(sums["trees"].max() for sums in self._smooth) / 200
+            values = [
+                s["dv_expected"] / np.where(s["trees"] > least, s["trees"], np.nan) for s in self._smooth
+            ]
+            caption = (
+                f"From each tree's own crown shape and slope, {self._averaged}. Grey ground has no trees."
+            )
+        else:
+            values, radius = self._of("dv_sphere"), self._run.summary["settings"]["crown_radius"]
             size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
             caption = f"How much too tall a CHM would make a spherical crown {size}."
-        else:
-            return None
-        return self._map("Expected height error", caption, values, colours.ERROR, 0.1, "metres too tall")
+        return self._theme("Expected height error", caption, values, colours.ERROR, 0.1, "metres too tall")
 
-    def biomass(self) -> Drawing | None:
+    def biomass(self) -> Theme | None:
         if not self._has_trees:
             return None
-        caption = f"Above ground, from the true heights, {self._averaged}."
-        return self._map("Biomass", caption, self._density("agb"), colours.BIOMASS, 1, "tonnes per hectare")
+        caption = f"Above ground, from the true heights and crowns, uncalibrated, {self._averaged}."
+        return self._theme("Biomass", caption, self._density("agb"), colours.BIOMASS, 1, "tonnes per hectare")
 
-    def bias(self) -> Drawing | None:
+    def bias(self) -> Theme | None:
         if not self._has_trees:
             return None
-        caption = f"What the CHM's heights add, {self._averaged}."
-        label = "tonnes per hectare too much"
-        return self._map("Biomass bias", caption, self._density("bias"), colours.BIAS, 1, label)
+        source = "the plain CHM's trees and crowns" if self._of("agb_plain") else "the CHM's heights"
+        caption, label = f"What {source} add, {self._averaged}.", "tonnes per hectare too much"
+        return self._theme("Biomass bias", caption, self._density("bias"), colours.BIAS, 1, label)
+
+    @cached_property
+    def relief(self) -> list[np.ndarray]:
+        """For each piece, a factor for each cell's colour; missing outside the survey."""
+        return [colours.relief(colours.hillshade(dtm, self._spacing), 0.36) for dtm in self._of("dtm")]
+
+    @property
+    def extent(self) -> tuple[Span, Span]:
+        (west, east), (south, north) = (
+            np.transpose([piece[axis] for piece in self.pieces]) for axis in (1, 2)
+        )
+        return (west.min(), east.max()), (south.min(), north.max())
+
+    def drawing(self, theme: Theme | None) -> Drawing | None:
+        if theme is None:
+            return None
+        scale, extent = theme.scale, self.extent
+        values, relief = (
+            colours.enlarged(self._on_one_grid(arrays)) for arrays in (theme.values, self.relief)
+        )
+        picture = Picture(colours.shade(colours.paint(values, scale.colours, scale.top), relief), *extent)
+        unit = metres_per_unit(self._run._geobox)
+        return Drawing(
+            theme.title,
+            theme.caption,
+            *framed(*extent),
+            to_scale=True,
+            picture=picture,
+            metres_per_unit=unit,
+            scale=scale,
+        )
+
+    def _on_one_grid(self, arrays: list[np.ndarray]) -> np.ndarray:
+        if len(arrays) == 1:
+            return arrays[0]
+        (west, east), (south, north) = self.extent
+        pixel = max(east - west, north - south) / _CANVAS
+        canvas = np.full(
+            (int((north - south) / pixel) + 1, int((east - west) / pixel) + 1), np.nan, np.float32
+        )
+        for cells, piece in zip(arrays, self.pieces, strict=True):
+            rows, cols = np.nonzero(~np.isnan(cells))
+            down = north - piece.y[1] + (rows + 0.5) * np.ptp(piece.y) / cells.shape[0]
+            across = piece.x[0] - west + (cols + 0.5) * np.ptp(piece.x) / cells.shape[1]
+            canvas[(down / pixel).astype(int), (across / pixel).astype(int)] = cells[rows, cols]
+        return canvas
+
+    def _of(self, name: str) -> list[np.ndarray]:
+        return [piece.layers[name] for piece in self.pieces if name in piece.layers]
 
     @property
     def _has_trees(self) -> bool:
-        return "trees" in self._layers and bool(self._layers["trees"].any())
+        return any(trees.any() for trees in self._of("trees"))
 
     @cached_property
     def _width(self) -> int:
         """Of the smoothing window, in cells: an odd number."""
-        surveyed = ~np.isnan(self._layers["chm"])
-        per_tree = surveyed.sum() / self._layers["trees"].sum()
-        width = max(np.sqrt(_TREES_IN_VIEW * per_tree) / 1.5, max(surveyed.shape) / _FINEST)
-        return int(min(width, max(surveyed.shape) / 10)) | 1
+        per_tree = len(_known(self._of("chm"))) / sum(trees.sum() for trees in self._of("trees"))
+        longest = max(max(chm.shape) for chm in self._of("chm"))
+        return int(min(max(np.sqrt(_TREES_IN_VIEW * per_tree) / 1.5, longest / _FINEST), longest / 10)) | 1
 
     @property
     def _averaged(self) -> str:
@@ -109,50 +180,38 @@ class Maps:
         return f"averaged over about {float(f'{metres:.1g}'):,g} m"
 
     @cached_property
-    def _smooth(self) -> dict[str, np.ndarray]:
+    def _smooth(self) -> list[dict[str, np.ndarray]]:
         from scipy.ndimage import uniform_filter
 
-        layers = self._layers
-        sums = {name: layers[name] for name in ("trees", "dv_expected", "agb")}
-        sums |= {"bias": layers["agb_chm"] - layers["agb"], "cells": (~np.isnan(layers["chm"])).astype("f4")}
-        for _ in range(3):  # three boxes make a bell, at a cost that does not grow with their width
-            sums = {name: uniform_filter(cells, self._width) for name, cells in sums.items()}
-        return sums
+        smooth = []
+        for layers, *_ in self.pieces:
+            sums = {name: layers[name] for name in ("trees", "dv_expected", "agb")}
+            sums["bias"] = layers.get("agb_plain", layers["agb_chm"]) - layers["agb"]
+            sums["cells"] = (~np.isnan(layers["chm"])).astype("f4")
+            for _ in range(3):  # three boxes make a bell, at a cost that does not grow with their width
+                sums = {name: uniform_filter(cells, self._width) for name, cells in sums.items()}
+            smooth.append(sums)
+        return smooth
 
-    def _density(self, name: str) -> np.ndarray:
+    def _density(self, name: str) -> list[np.ndarray]:
         """Tonnes per hectare of surveyed ground, so that borders and pits do not look bare."""
-        cells = self._smooth["cells"]
-        return (
-            10
-            * self._smooth[name]
-            / (np.where(cells > 0.3 * cells.max(), cells, np.nan) * np.prod(self._spacing))
-        )
+        surveyed = (np.where(s["cells"] > 0.3 * s["cells"].max(), s["cells"], np.nan) for s in self._smooth)
+        per_cell = 10 / (self._spacing[0] * self._spacing[1])
+        return [per_cell * sums[name] / cells for sums, cells in zip(self._smooth, surveyed, strict=True)]
 
-    @cached_property
-    def _relief(self) -> np.ndarray:
-        light = colours.hillshade(self._layers["dtm"], self._spacing)
-        return colours.enlarged(colours.relief(light, 0.36))
+    def _theme(
+        self, title: str, caption: str, values: list[np.ndarray], ramp: colours.Ramp, least: float, label: str
+    ) -> Theme | None:
+        if not values:
+            return None
+        values = [
+            np.where(np.isnan(dtm), np.nan, cells) for cells, dtm in zip(values, self._of("dtm"), strict=True)
+        ]
+        return Theme(title, caption, Scale(ramp, round_top(_known(values)[::3], least, 99), label), values)
 
-    def _map(
-        self, title: str, caption: str, values: np.ndarray, ramp: colours.Ramp, least: float, label: str
-    ) -> Drawing:
-        assert self._box
-        geobox, (rows, cols) = self._run._geobox, self._box
-        a, stride = geobox.transform, self._stride
-        x = a.c + a.a * stride * cols.start, a.c + a.a * stride * cols.stop
-        y = a.f + a.e * stride * rows.stop, a.f + a.e * stride * rows.start
-        scale = Scale(ramp, round_top(values[~np.isnan(self._layers["dtm"])], least, 99), label)
-        painted = colours.paint(colours.enlarged(values), scale.colours, scale.top)
-        picture = Picture(colours.shade(painted, self._relief), x, y)
-        return Drawing(
-            title,
-            caption,
-            *framed(x, y),
-            to_scale=True,
-            picture=picture,
-            metres_per_unit=metres_per_unit(geobox),
-            scale=scale,
-        )
+
+def _known(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0, "f4"), *(cells[~np.isnan(cells)] for cells in arrays)])
 
 
 def framed(x: Span, y: Span) -> tuple[Span, Span]:

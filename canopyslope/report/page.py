@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import base64
+import hashlib
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+from markupsafe import Markup
 
 from canopyslope.canopy.layers import LAYERS
+from canopyslope.coverage import metres_per_unit
 from canopyslope.errors import log, redact
 from canopyslope.report import charts, extras, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
+from canopyslope.report.viewer import map_data
 from canopyslope.results import layout
 
 if TYPE_CHECKING:
@@ -22,6 +27,13 @@ def write_report(run: Run) -> None:
     page = _templates().get_template("page.html").render(_content(run))
     with run._folder.expecting_to_write():
         run._folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
+
+
+def retitle(run: Run, title: str) -> None:
+    """The summary keeps the title, for the pages that later commands write."""
+    run.summary["title"] = title
+    write_report(run)
+    run._folder.write_json(layout.SUMMARY, run.summary)
 
 
 def refresh_report(run: Run) -> None:
@@ -37,15 +49,27 @@ def refresh_report(run: Run) -> None:
 
 def _content(run: Run) -> dict[str, Any]:
     maps, example, sample = Maps(run), Example.of(run), charts.Displacements.of(run)
-    validation, plots = (extras.field_check(run, name) for name in ("validation.json", "plots.json"))
+    names = "validation.json", "plots.json", layout.CALIBRATION, layout.STANDS_VIEW
+    validation, plots, calibration, stands = (extras.field_check(run, name) for name in names)
+    warnings = wording.warnings(run.summary, calibration)
+    script = _templates().get_template("map.js").render()
     return run.summary | {
-        "survey": wording.survey_name(run.summary),
+        "survey": run.summary.get("title") or wording.survey_name(run.summary),
+        "date": wording.long_date(run.summary.get("date")),
+        "place": wording.place(maps.extent, run.crs) if maps.pieces else "",
         "crs": wording.crs_name(run.crs),
         "answer": wording.answer(run.summary, maps.means),
-        "notices": wording.notices(run.summary),
-        "figures": wording.key_figures(run.summary, maps.means),
+        "warnings": warnings,
+        "notes": [notice for notice in run.summary["notices"] if notice not in warnings],
+        "figures": wording.key_figures(run.summary, maps.means, calibration),
         "command": wording.command(run.summary),
-        "maps": maps.telling(),
+        "equation": wording.equation(run.summary["settings"]["allometry"]),
+        "map": map_data(maps, metres_per_unit(run._geobox), stands["outlines"] if stands else []),
+        "script": Markup(script),
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "stands": stands,
+        "calibration": calibration,
+        "calibrated_plots": charts.calibrated_plots(calibration),
         "example": example,
         "sample": sample,
         "validation": validation,
@@ -67,7 +91,6 @@ def _templates() -> jinja2.Environment:
     environment.globals |= {
         "Canvas": svg.Canvas,
         "swatch": svg.swatch,
-        "colour_bar": svg.colour_bar,
         "LAYERS": LAYERS,
     }
     environment.filters |= {
@@ -78,5 +101,6 @@ def _templates() -> jinja2.Environment:
         "p": wording.p_value,
         "unbroken": wording.unbroken,
         "setting": wording.setting,
+        "short": wording.without_folders,
     }
     return environment

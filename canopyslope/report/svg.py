@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 from PIL import Image
 
-from canopyslope.report.drawing import Area, Dots, Drawing, Line, Note, Scale, ticks
+from canopyslope.report.drawing import Area, Dots, Drawing, Line, Note, ticks
 
 _WIDTH = 4800  # ten units to a pixel, so that whole numbers are fine enough
 _LARGEST_PNG = 120_000  # cells; above that JPEG is many times quicker and smaller
@@ -74,10 +74,6 @@ def swatch(mark: Line | Area | Dots) -> Markup:
     else:
         shape = Markup('<path d="M10 60H190" {}/>').format(_stroke(mark))
     return Markup('<svg viewBox="0 0 200 120" aria-hidden="true">{}</svg>').format(shape)
-
-
-def colour_bar(scale: Scale) -> str:
-    return _data_url(scale.colours.repeat(40, axis=0)[None].astype(np.uint8))
 
 
 def _stroke(line: Line) -> Markup:

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shlex
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 from markupsafe import Markup, escape
+from pyproj import CRS, Proj
+from pyproj.exceptions import ProjError
 
+from canopyslope.canopy.allometry import EQUATIONS
 from canopyslope.canopy.layers import Needs, choose_layers
 from canopyslope.settings import Settings
-
-if TYPE_CHECKING:
-    from pyproj import CRS
 
 Summary = dict[str, Any]
 Means = dict[str, float | None]
 _NEGLIGIBLE = 0.005  # what would be written as 0.00
-_COARSE = 2.0  # m; larger cells leave few to a crown
+_FOLDERS = re.compile(
+    r"(?:(?<![^\s(])/|\b[A-Z]:\\)(?:[^/\\\s]+[/\\])*?(?=[^/\\]+[/\\][^/\\\s]+[/\\]?(?:\s|$))"
+)
+_MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
 _NO_FILE = re.compile(r"\(array\)|the \w*(DataFrame|Series)|and \d+ more")
 
 
@@ -61,14 +66,38 @@ def setting(value: Any) -> str:
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
+def without_folders(text: str) -> str:
+    """A client has no use for the folders of the analyst's machine, so a path keeps its last two parts."""
+    return _FOLDERS.sub("", text)
+
+
 def survey_name(summary: Summary) -> str:
-    """The last parts of the first input's path; nothing for an array."""
+    """For a run without a title: the last parts of the first input's path; nothing for an array."""
     inputs = summary["inputs"]
     first = next((inputs[name] for name in ("points", "dsm", "chm", "dtm") if name in inputs), None)
     if not first or not first.get("files"):
         return ""
     name = "/".join(re.split(r"[/\\]+", first["sources"][0].rstrip("/\\"))[-2:])
     return name + (" and others" if len(first["sources"]) > 1 else "")
+
+
+def long_date(iso: str | None) -> str:
+    return f"{int(iso[8:])} {_MONTHS[int(iso[5:7]) - 1]} {iso[:4]}" if iso else ""
+
+
+def place(extent: tuple[tuple[float, float], ...], crs: CRS | None) -> str:
+    """The survey's centre, in degrees if its CRS allows that."""
+    x, y = (sum(span) / 2 for span in extent)
+    if crs is None or crs.geodetic_crs is None:
+        return f"x {x:,.0f}, y {y:,.0f}"
+    with suppress(ProjError):
+        east, north = Proj(crs)(x, y, inverse=True, errcheck=True)
+        return f"{abs(north):.4f}° {'SN'[north >= 0]}, {abs(east):.4f}° {'WE'[east >= 0]}"
+    return ""
+
+
+def equation(name: str) -> str:
+    return f"the {name} equation of Jucker et al. (2017)" if name in EQUATIONS else "the user's own equation"
 
 
 def crs_name(crs: CRS | None) -> str:
@@ -87,29 +116,29 @@ def answer(summary: Summary, means: Means) -> tuple[str, str]:
             cause = f"No tree of {summary['settings']['min_height']:g} m or more was found"
         return f"{cause}.", _from_the_model(summary, means)
 
-    dv, count = measured["dv"], measured["trees"]
-    trees = f"this survey's {count:,} measured trees" if count > 1 else "this survey's one measured tree"
-    if max(dv["max"], -dv["mean"]) < _NEGLIGIBLE:
-        total = amount(biomass["agb_mg"])
+    dv = measured["dv"]
+    # A run of format 1 knows only what the heights add.
+    total, percent = biomass["agb_mg"], biomass.get("plain_bias_percent", biomass["bias_percent"]) or 0
+    if max(dv["max"], -dv["mean"]) < _NEGLIGIBLE and abs(percent) < 0.05:
         return (
-            f"Slope adds nothing to the height of {trees} in the canopy height model.",
-            f"The biomass of {total} tonnes needs no correction for slope.",
+            "Slope adds nothing to the height of this survey's trees.",
+            "Its biomass needs no correction for slope.",
         )
+    side, tonnes = "high" if percent >= 0 else "low", amount(abs(total * percent / 100))
+    finding = f"A plain canopy height model would put the biomass {abs(percent):.1f} % too {side}, by {tonnes} tonnes."
     # The morphological detector can pair an apex with a lower CHM top, so a few trees may come out short.
     mean = f"{number(abs(dv['mean']))} m" if abs(dv["mean"]) >= _NEGLIGIBLE else "less than 0.01 m"
-    error = f"{mean} too {'tall' if dv['mean'] >= 0 else 'short'}"
-    if count > 1:
-        error += " on average" + (f", and up to {amount(dv['max'])} m" if dv["mean"] >= 0 else "")
-    tonnes, total, percent = (biomass[name] for name in ("bias_mg", "agb_mg", "bias_percent"))
-    weight = amount(abs(tonnes)) if abs(tonnes) >= _NEGLIGIBLE else "less than 0.01"
-    mass = f"That adds {weight} tonnes of biomass that is not there"
-    if tonnes < 0:
-        mass = f"That hides {weight} tonnes of biomass"
-    if percent is not None:
-        mass += (
-            f", {number(abs(percent), '.1f')} % {'of' if tonnes < 0 else 'on top of'} {amount(total)} tonnes"
+    detail = f"It makes the trees {mean} too {'tall' if dv['mean'] >= 0 else 'short'}"
+    if measured["trees"] > 1:
+        detail += " on average" + (f", and up to {amount(dv['max'])} m" if dv["mean"] >= 0 else "")
+    if "plain_bias_percent" in biomass:
+        heights, crowns = (
+            number(biomass[f"plain_bias_from_{part}_percent"], "+.1f") for part in ("heights", "crowns")
         )
-    return f"The canopy height model makes {trees} {error}.", f"{mass}."
+        detail += (
+            f", which gives {heights} %. The other {crowns} % comes from the crowns that the slope reshapes"
+        )
+    return finding, f"{detail}."
 
 
 def _has_surface(summary: Summary) -> bool:
@@ -129,28 +158,26 @@ def _from_the_model(summary: Summary, means: Means) -> str:
     )
 
 
-def notices(summary: Summary) -> list[str]:
-    cell = max(summary["grid"]["cell_size"].values())
-    coarse = (
-        f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
-        "and biomass of the trees are unreliable."
-    )
-    return summary["notices"] + [coarse] * ("trees" in summary["counts"] and round(cell, 2) > _COARSE)
+def warnings(summary: Summary, calibration: Summary | None) -> list[str]:
+    """What may make the result wrong. A run of format 1 does not tell these from its other notices."""
+    return summary.get("warnings", []) + (calibration["warnings"] if calibration else [])
 
 
-def key_figures(summary: Summary, means: Means) -> list[tuple[str, str, str]]:
+def key_figures(summary: Summary, means: Means, calibration: Summary | None) -> list[tuple[str, str, str]]:
     """Number, unit and meaning."""
-    slope = number(means["mean_slope"], ".0f") + "°" * (means["mean_slope"] is not None), "", "mean slope"
-    measured = summary.get("statistics", {}).get("measured")
-    if not measured or not measured["trees"]:
-        area = amount(summary["grid"]["valid_hectares"]), "ha", "surveyed"
-        return [(number(means["dv_sphere"], "+.2f"), "m", "mean height error, by the model"), slope, area]
-    return [
-        (number(measured["dv"]["mean"], "+.2f"), "m", "mean height error, DV"),
-        (number(summary["biomass"]["bias_percent"], "+.1f"), "%", "biomass bias"),
-        (number(measured["dh"]["mean"]), "m", "mean shift of the top, DH"),
-        slope,
-    ]
+    slope = number(means["mean_slope"], ".0f") + "°" * (means["mean_slope"] is not None)
+    area = amount(summary["grid"]["valid_hectares"]), "ha", f"surveyed, mean slope {slope}"
+    biomass = summary.get("biomass")
+    if not biomass or not biomass["trees"]:
+        return [area, (number(means["dv_sphere"], "+.2f"), "m", "mean height error, by the model")]
+    tonnes = amount(biomass["agb_mg"]), "t", "biomass, uncalibrated"
+    if calibration and calibration["unit"] == "Mg/ha":
+        total, low, high = (
+            amount(calibration["survey"][key]) for key in ("total", "total_ci_low", "total_ci_high")
+        )
+        tonnes = total, "t", f"biomass, 95 % interval {low} to {high}"
+    bias = number(biomass.get("plain_bias_percent", biomass["bias_percent"]), "+.1f"), "%", "bias avoided"
+    return [area, tonnes, bias, (f"{biomass['trees']:,}", "", "trees" if biomass["trees"] > 1 else "tree")]
 
 
 def command(summary: Summary) -> str | None:
@@ -162,6 +189,11 @@ def command(summary: Summary) -> str | None:
     if unnamed or not given or "(" in settings["allometry"]:
         return None
 
+    if paths := [source for _, source in given if os.path.isabs(source)]:
+        home = os.path.commonpath([os.path.dirname(path.rstrip("/")) for path in paths])
+        given = [
+            (name, os.path.relpath(source, home) if source in paths else source) for name, source in given
+        ]
     defaults = Settings()
     given += [(name, value) for name, value in options.items() if value is not None]
     given += [

@@ -16,7 +16,8 @@ from canopyslope.errors import InputError
 from canopyslope.kernels.sums import PER_UNIT, block_sums
 
 # Each of these has a sum and a count in every coarse cell.
-_QUANTITIES = ("tch", "tch_corrected", "mean_slope", "area_factor", "dv_mean", "agb", "agb_chm")
+_QUANTITIES = ("tch", "tch_corrected", "mean_slope", "area_factor", "dv_mean", "agb", "agb_chm", "agb_plain")
+LARGEST_CELL = 100_000.0  # m
 
 
 class BiomassGrid:
@@ -28,6 +29,8 @@ class BiomassGrid:
                 f"--biomass-cell {size:g} is smaller than the survey's cells of {max(coverage.cell_size):g} m. "
                 "Give a larger one."
             )
+        if size > LARGEST_CELL:
+            raise InputError(f"--biomass-cell cannot be {size:g}. Give metres, up to {LARGEST_CELL:,.0f}.")
         self._fine, self._hectares = coverage.geobox.transform, size**2 / 10_000
         self._step = size / metres_per_unit(coverage.geobox)
         self._extent = self._covering(coverage.window)
@@ -39,7 +42,7 @@ class BiomassGrid:
         """The coarse cells that hold a window of fine ones."""
         return self._covering(window).relative_to(self._extent)
 
-    def chunk_sums(self, patch: Patch, trees: Table) -> np.ndarray:
+    def chunk_sums(self, patch: Patch, trees: Table, plain: Table) -> np.ndarray:
         """For the coarse cells over the chunk: quantity × (sum, count) × row × column."""
         coarse, window = self._covering(patch.window), patch.window
         rows, cols = self._holding(np.arange(*window[:2]), np.arange(*window[2:]))
@@ -50,12 +53,17 @@ class BiomassGrid:
         layers = patch.trim(patch.chm), patch.chm_corrected, patch.theta.degrees, patch.theta.sec
         sums = [block_sums(np.ascontiguousarray(layer), *edges) for layer in layers]
 
-        rows, cols = self._holding(*np.divmod(trees["tree_id"] - 1, patch.site.columns))
         has_apex = trees["status"] != Status.unresolved
-        for column, counted in ("dv", ~np.isnan(trees["dv"])), ("agb", has_apex), ("agb_chm", has_apex):
+        for table, column, counted in (
+            (trees, "dv", ~np.isnan(trees["dv"])),
+            (trees, "agb", has_apex),
+            (trees, "agb_chm", has_apex),
+            (plain, "agb", slice(None)),
+        ):
+            rows, cols = self._holding(*np.divmod(table["tree_id"][counted] - 1, patch.site.columns))
             sums.append(np.zeros((2, *coarse.shape), np.int64))
-            place = rows[counted] - coarse.top, cols[counted] - coarse.left
-            np.add.at(sums[-1][0], place, np.rint(trees[column][counted] * PER_UNIT).astype(np.int64))
+            place = rows - coarse.top, cols - coarse.left
+            np.add.at(sums[-1][0], place, np.rint(table[column][counted] * PER_UNIT).astype(np.int64))
             np.add.at(sums[-1][1], place, 1)
         return np.stack(sums)
 
@@ -72,8 +80,8 @@ class BiomassGrid:
         count = dict(zip(_QUANTITIES, np.where(sums[:, 1] > 0, sums[:, 1], np.nan), strict=True))
 
         valid_fraction = count["tch"] / self._fine_cells_in(part)
-        agb, agb_chm = (total[name] / 1000 / (valid_fraction * self._hectares) for name in ("agb", "agb_chm"))
-        bands = {"agb": agb, "agb_chm": agb_chm, "agb_bias": agb_chm - agb}
+        bands = {name: total[name] / 1000 / (valid_fraction * self._hectares) for name in _QUANTITIES[5:]}
+        bands["agb_bias"] = bands["agb_chm"] - bands["agb"]
         bands |= {name: total[name] / count[name] for name in _QUANTITIES[:5]}
         bands |= {"tree_count": np.nan_to_num(count["agb"]), "valid_fraction": np.nan_to_num(valid_fraction)}
         if tch_model is not None:

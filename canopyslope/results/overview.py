@@ -2,55 +2,151 @@
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
 
 from canopyslope.canopy.patch import Patch
-from canopyslope.canopy.trees import Table, merge_rows
+from canopyslope.canopy.trees import Table
 from canopyslope.coverage import Window
+from canopyslope.kernels.sums import PER_UNIT
 
-OVERVIEW_CELLS = 800  # along the longer side, at most
+OVERVIEW_CELLS = 800  # along each side of a square survey; others get as many in all
 CLOSE_UP_REACH = 30.0  # m on each side of its tree
 SAMPLE_TREES = 20_000
+_MOST_CUTS, _PROBES = 6, 8
 
 
-class Overview:
-    """Every n-th cell of a few layers, and sums over the trees in each block of n × n cells."""
+class Overview(NamedTuple):
+    """Every n-th cell of a few layers, and sums over the trees in each block of n × n cells.
 
-    def __init__(self, survey: Window) -> None:
-        self.survey = survey
-        self.stride = -(-max(survey.shape) // OVERVIEW_CELLS)
-        self.shape = tuple(-(-size // self.stride) for size in survey.shape)
-        self.layers: Table = {}
+    A scattered survey comes in several pieces, so that the space between them costs no detail.
+    """
 
-    def sample(self, patch: Patch, with_trees: bool) -> Table:
-        window = patch.window.relative_to(self.survey)
-        picked = tuple(slice(-start % self.stride, None, self.stride) for start in (window.top, window.left))
+    pieces: list[Window]
+    stride: int
+
+    @classmethod
+    def covering(cls, survey: Window, has_data: Callable[[Window], bool]) -> Overview:
+        pieces = list(_pieces(survey, has_data, _MOST_CUTS))
+        side = math.sqrt(sum(math.prod(piece.shape) for piece in pieces))
+        longest = max(max(piece.shape) for piece in pieces)
+        return cls(pieces, math.ceil(max(side, longest / 10) / OVERVIEW_CELLS))
+
+    def of_chunk(self, patch: Patch, trees: Table | None, plain: Table | None) -> Table:
+        """For each layer, its values and their places among the cells of all pieces, laid end to end."""
         layers = {
             "dtm": patch.trim(patch.dtm),
             "mean_slope": patch.theta.degrees,
             "dv_sphere": patch.sphere.dv,
         }
-        if with_trees:
-            layers |= {"chm": patch.trim(patch.chm)}
-        return {name: cells[picked] for name, cells in layers.items()}
+        layers |= {} if trees is None else {"chm": patch.trim(patch.chm)}
+        rows, cols = np.arange(*patch.window[:2]), np.arange(*patch.window[2:])
+        parts: list[Table] = []
+        for piece in self.pieces:
+            down = rows[(piece.top <= rows) & (rows < piece.bottom) & ((rows - piece.top) % self.stride == 0)]
+            across = cols[
+                (piece.left <= cols) & (cols < piece.right) & ((cols - piece.left) % self.stride == 0)
+            ]
+            picked = np.ix_(down - patch.window.top, across - patch.window.left)
+            at = self._places(*(mesh.ravel() for mesh in np.meshgrid(down, across, indexing="ij")))
+            parts.append({"at": at} | {name: cells[picked].ravel() for name, cells in layers.items()})
+        view = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if trees is None or plain is None:
+            return view
 
-    def add_samples(self, window: Window, samples: Table) -> None:
-        cells = Window(*(-(-edge // self.stride) for edge in window.relative_to(self.survey)))
-        for name, values in samples.items():
-            self._layer(name, np.nan)[cells.slices] = values
+        ids = np.concatenate([trees["tree_id"], plain["tree_id"]])
+        view["blocks"], block = np.unique(
+            self._places(*np.divmod(ids - 1, patch.site.columns)), return_inverse=True
+        )
+        ours, theirs = np.split(block, [len(trees["tree_id"])])
+        terms = {"trees": (ours, ~np.isnan(trees["dv_expected"])), "agb_plain": (theirs, plain["agb"])}
+        terms |= {name: (ours, np.nan_to_num(trees[name])) for name in ("dv_expected", "agb", "agb_chm")}
+        for name, (blocks, term) in terms.items():  # in whole steps, whose sums do not depend on the chunks
+            view[f"sum of {name}"] = np.bincount(blocks, np.rint(term * float(PER_UNIT)), len(view["blocks"]))
+        return view
 
-    def add_trees(self, trees: Table, columns: int) -> None:
-        rows, cols = np.divmod(trees["tree_id"] - 1, columns)
-        place = (rows - self.survey.top) // self.stride, (cols - self.survey.left) // self.stride
-        blocks, expected = np.ravel_multi_index(place, self.shape), trees["dv_expected"]
-        terms = {"trees": ~np.isnan(expected), "dv_expected": np.nan_to_num(expected)}
-        for name, term in (terms | {"agb": trees["agb"], "agb_chm": trees["agb_chm"]}).items():
-            np.add.at(self._layer(name, 0).ravel(), blocks, term.astype("f4"))
+    def joined(self, views: Iterable[Table], survey: Window) -> Table:
+        """The content of overview.npz."""
+        layers: Table = {}
+        size = sum(math.prod(self._shape(piece)) for piece in self.pieces)
+        for view in views:
+            for name in sorted(view.keys() - {"at", "blocks"}):
+                is_sum = name.startswith("sum of ")
+                if name not in layers:
+                    layers[name] = np.full(size, 0.0 if is_sum else np.nan)
+                if is_sum:
+                    layers[name][view["blocks"]] += view[name] / PER_UNIT
+                else:
+                    layers[name][view["at"]] = view[name]
+        arrays = {name.removeprefix("sum of "): cells.astype(np.float32) for name, cells in layers.items()}
+        return arrays | {
+            "stride": np.array(self.stride),
+            "pieces": np.array([p.relative_to(survey) for p in self.pieces]),
+        }
 
-    def _layer(self, name: str, empty: float) -> np.ndarray:
-        if name not in self.layers:
-            self.layers[name] = np.full(self.shape, empty, np.float32)
-        return self.layers[name]
+    def _shape(self, piece: Window) -> tuple[int, int]:
+        return -(-piece.shape[0] // self.stride), -(-piece.shape[1] // self.stride)
+
+    def _places(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        places, start = np.zeros(len(rows), np.int64), 0
+        for piece in self.pieces if len(rows) else ():
+            inside = (piece.top <= rows) & (rows < piece.bottom) & (piece.left <= cols) & (cols < piece.right)
+            down, across = (
+                (rows[inside] - piece.top) // self.stride,
+                (cols[inside] - piece.left) // self.stride,
+            )
+            places[inside] = start + down * self._shape(piece)[1] + across
+            start += math.prod(self._shape(piece))
+        return places
+
+
+def unpacked(arrays: Table) -> list[tuple[Window, Table]]:
+    """Each piece of overview.npz with its layers. Format 1 has one piece, and names none."""
+    layers = {name: cells.ravel() for name, cells in arrays.items() if name not in ("stride", "pieces")}
+    stride = int(arrays["stride"])
+    windows = (
+        arrays["pieces"]
+        if "pieces" in arrays
+        else np.array([np.insert(arrays["dtm"].shape, [0, 1], 0) * stride])
+    )
+    overview, start, pieces = Overview([Window(*window) for window in windows.tolist()], stride), 0, []
+    for piece in overview.pieces:
+        shape = overview._shape(piece)
+        part = slice(start, start := start + math.prod(shape))
+        pieces.append((piece, {name: cells[part].reshape(shape) for name, cells in layers.items()}))
+    return pieces
+
+
+def _pieces(window: Window, has_data: Callable[[Window], bool], cuts: int) -> Iterator[Window]:
+    """Boxes around the data, cut where there is least of it until they are half full."""
+    top, bottom, left, right = window
+    top += bisect_left(range(top + 1, bottom), True, key=lambda row: has_data(Window(top, row, left, right)))
+    bottom -= bisect_left(
+        range(bottom - 1, top, -1), True, key=lambda row: has_data(Window(row, bottom, left, right))
+    )
+    left += bisect_left(
+        range(left + 1, right), True, key=lambda col: has_data(Window(top, bottom, left, col))
+    )
+    right -= bisect_left(
+        range(right - 1, left, -1), True, key=lambda col: has_data(Window(top, bottom, col, right))
+    )
+    window = Window(top, bottom, left, right)
+    rows, cols = (np.linspace(*span, _PROBES + 1).astype(int).tolist() for span in (window[:2], window[2:]))
+    probes = (Window(*rows[i : i + 2], *cols[j : j + 2]) for i, j in product(range(_PROBES), repeat=2))
+    full = np.reshape([has_data(probe) for probe in probes], (_PROBES, _PROBES))
+    if not cuts or full.mean() >= 0.5 or max(window.shape) <= 128:
+        yield window
+        return
+    across = full.sum(axis=int(window.shape[0] >= window.shape[1]))
+    emptiest = min(range(1, _PROBES - 1), key=lambda i: (across[i] > 0, abs(i - _PROBES / 2)))
+    for half in window.split(max(window.shape) * emptiest // _PROBES):
+        if has_data(half):
+            yield from _pieces(half, has_data, cuts - 1)
 
 
 def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
@@ -82,16 +178,9 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
     }
 
 
-def thin(sample: Table, trees: Table) -> Table:
-    """A fair sample of the measured trees so far, which does not depend on how they came in parts."""
-
-    def lottery(table: Table) -> np.ndarray:
-        mixed = table["tree_id"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        return (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
-
-    drawn = ~np.isnan(trees["dv"]) & ~trees["outlier"]
-    if len(sample["tree_id"]) == SAMPLE_TREES:
-        drawn &= lottery(trees) < lottery(sample).max()
-    pool = merge_rows([sample, {name: column[drawn] for name, column in trees.items()}])
-    kept = np.sort(np.argsort(lottery(pool))[:SAMPLE_TREES])
-    return {name: column[kept] for name, column in pool.items()}
+def thin(trees: Table, total: int) -> Table:
+    """The measured trees that fall to a fair sample, when the whole survey has so many."""
+    mixed = trees["tree_id"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    lottery = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93) / 2.0**64
+    drawn = ~np.isnan(trees["dv"]) & ~trees["outlier"] & (lottery * total <= SAMPLE_TREES)
+    return {name: column[drawn] for name, column in trees.items()}

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
-from canopyslope import models
+from canopyslope.canopy.fitting import best_fit, model_sums
 from canopyslope.canopy.pairing import Status
 from canopyslope.canopy.trees import Table
 
 SLOPE_CLASSES = ("0–15", "15–30", "30–45", "over 45")
 MODELS = {"sphere": "dv_sphere", "cone": "dv_cone", "fitted": "dv_expected"}
-_ANGLES = np.arange(0, 90, 0.5)  # the crown angles that calibration tries
 
 
 def slope_class(slope: np.ndarray) -> np.ndarray:
@@ -33,6 +31,9 @@ class _Pair:
         self.sums += len(x), x.sum(), y.sum(), (x * x).sum(), (y * y).sum(), (x * y).sum()
         if len(x):
             self.maxima = np.fmax(self.maxima, (x.max(), y.max()))
+
+    def merge(self, other: _Pair) -> None:
+        self.sums, self.maxima = self.sums + other.sums, np.fmax(self.maxima, other.maxima)
 
     def moments(self) -> tuple[Any, ...]:
         """The count, both means, both variances and the covariance."""
@@ -88,11 +89,10 @@ class _Displacements:
 
     def __init__(self, undisplaced_within: float) -> None:
         self.within = undisplaced_within
-        self.pairs: dict[tuple[str, str], _Pair] = defaultdict(_Pair)
+        self.pairs: dict[tuple[str, str], _Pair] = {names: _Pair() for names in self._PAIRS}
         self.by_class = [_Pair() for _ in SLOPE_CLASSES]
         self.undisplaced = np.zeros(len(SLOPE_CLASSES) + 1)
-        self.sphere_fit = _Pair()
-        self.cone_sums = np.zeros((5, len(_ANGLES)))
+        self.model_sums = model_sums(np.empty(0), np.empty(0))
 
     def add(self, trees: Table) -> None:
         for x, y in self._PAIRS:
@@ -101,14 +101,15 @@ class _Displacements:
         for index, pair in enumerate(self.by_class):
             pair.add(dh[classes == index], dv[classes == index])
         self.undisplaced += np.bincount(classes, (dh == 0) | (dh < self.within), len(self.undisplaced))
+        self.model_sums += model_sums(trees["mean_slope"], dv)
 
-        sloped = ~np.isnan(trees["mean_slope"])
-        slope, dv = trees["mean_slope"][sloped].astype(float), dv[sloped]
-        self.sphere_fit.add(models.sphere(slope, 1.0).dv, dv)
-        tan, bins = models.edge_error(slope, 1.0), np.searchsorted(_ANGLES, slope, side="right") - 1
-        self.cone_sums += [
-            np.bincount(bins, term, len(_ANGLES)) for term in (None, tan, tan**2, dv, dv * tan)
-        ]
+    def merge(self, other: _Displacements) -> None:
+        for own, theirs in zip(
+            [*self.pairs.values(), *self.by_class], [*other.pairs.values(), *other.by_class], strict=True
+        ):
+            own.merge(theirs)
+        self.undisplaced += other.undisplaced
+        self.model_sums += other.model_sums
 
     def summary(self) -> dict[str, Any]:
         from scipy.special import stdtr
@@ -145,27 +146,7 @@ class _Displacements:
                 )
             ],
             "models": {name: self.pairs[column, "dv"].errors() for name, column in MODELS.items()},
-            "best_fit": self._best_fit(),
-        }
-
-    def _best_fit(self) -> dict[str, float]:
-        """The R of the sphere that fits DV best and, since the maps share R, the best ψ of a cone that wide."""
-        n, _, _, xx, dv_dv, x_dv = self.sphere_fit.sums
-        radius = x_dv / xx if x_dv > 0 else np.nan
-        # A cone of angle ψ predicts R·(tan θ − tan ψ) for the trees on steeper ground, and 0 for the rest.
-        steeper, tan, tan_tan, dv, dv_tan = np.cumsum(self.cone_sums[:, ::-1], axis=1)[:, ::-1]
-        side = np.tan(np.radians(_ANGLES))
-        squares = (
-            dv_dv
-            - 2 * radius * (dv_tan - side * dv)
-            + radius**2 * (tan_tan - 2 * side * tan + side**2 * steeper)
-        )
-        best = np.argmin(squares)
-        return {
-            "crown_radius": radius,
-            "sphere_rmse": np.sqrt(np.maximum(dv_dv - radius * x_dv, 0) / n),
-            "crown_angle": np.nan if np.isnan(radius) else _ANGLES[best],
-            "cone_rmse": np.sqrt(np.maximum(squares[best], 0) / n),
+            "best_fit": best_fit(self.model_sums),
         }
 
 
@@ -176,9 +157,14 @@ class TreeStatistics:
         self._within = undisplaced_within
         self._counts = np.zeros(len(Status) + 2, np.int64)
         self._groups = {name: _Displacements(undisplaced_within) for name in ("paired", "measured")}
-        self._biomass = np.zeros((3, len(SLOPE_CLASSES) + 1))
+        self._biomass = np.zeros((5, len(SLOPE_CLASSES) + 1))
 
-    def add(self, trees: Table) -> None:
+    def merge(self, other: TreeStatistics) -> None:
+        self._counts, self._biomass = self._counts + other._counts, self._biomass + other._biomass
+        for name, group in self._groups.items():
+            group.merge(other._groups[name])
+
+    def add(self, trees: Table, plain: Table) -> None:
         status, sound = trees["status"], ~trees["outlier"]
         self._counts += (
             *np.bincount(status, minlength=len(Status)),
@@ -191,14 +177,29 @@ class TreeStatistics:
             )
         classes = slope_class(trees["mean_slope"])
         terms = status != Status.unresolved, trees["agb"] / 1000, trees["agb_chm"] / 1000
-        self._biomass += [np.bincount(classes, term, self._biomass.shape[1]) for term in terms]
+        self._biomass[:3] += [np.bincount(classes, term, self._biomass.shape[1]) for term in terms]
+        classes = slope_class(plain["mean_slope"])
+        self._biomass[3:] += [
+            np.bincount(classes, term, self._biomass.shape[1]) for term in (None, plain["agb"] / 1000)
+        ]
 
     def summary(self) -> dict[str, Any]:
         """What cannot be told from too few trees is NaN."""
 
-        def biomass(trees: float, true: float, plain: float) -> dict[str, float]:
-            bias = {"bias_mg": plain - true, "bias_percent": 100 * (plain - true) / true}
-            return {"trees": int(trees), "agb_mg": true, "agb_chm_mg": plain, **bias}
+        def biomass(trees: float, true: float, taller: float, tops: float, plain: float) -> dict[str, float]:
+            from_heights, from_both = 100 * (taller - true) / true, 100 * (plain - true) / true
+            return {
+                "trees": int(trees),
+                "agb_mg": true,
+                "agb_chm_mg": taller,
+                "bias_mg": taller - true,
+                "bias_percent": from_heights,
+                "plain_trees": int(tops),
+                "agb_plain_mg": plain,
+                "plain_bias_percent": from_both,
+                "plain_bias_from_heights_percent": from_heights,
+                "plain_bias_from_crowns_percent": from_both - from_heights,
+            }
 
         names = [*(status.name for status in Status), "outliers", "edge"]
         with np.errstate(all="ignore"):

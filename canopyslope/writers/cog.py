@@ -1,24 +1,29 @@
-"""Layers of a Zarr store as a cloud-optimised GeoTIFF, in one pass and a few tiles' worth of memory."""
+"""Layers of a Zarr store as a cloud-optimised GeoTIFF. Workers compress the tiles, and one copies them."""
 
 from __future__ import annotations
 
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import product
-from typing import Any
+from itertools import accumulate, islice, product
+from typing import Any, NamedTuple
 
 import dask
+import dask.threaded
 import numpy as np
 import xarray as xr
 from affine import Affine
 
+from canopyslope.coverage import Window
 from canopyslope.errors import InputError
 from canopyslope.storage.folder import Folder
-from canopyslope.writers.tiff import TILE, Pyramid, Tag, read_tags
-from canopyslope.writers.zarr_store import MapStore, missing_cells, write_maps
+from canopyslope.writers.tiff import TILE, Key, Tag, compress, level_shapes, read_tags, save_pyramid
+from canopyslope.writers.zarr_store import CODEC, MapStore, blocks_under, missing_cells, write_maps
 
+_BRANCH_LEVELS = 3  # so one job compresses 8 × 8 tiles and their overviews
 _DIRECTIONS = {"aspect"}  # the mean of 359° and 1° is not 180°
 
 
@@ -41,69 +46,135 @@ def to_cog(
                 )
     with folder.scratch(f"{filename}.chunks") as scratch:
         store = write_maps(layer, scratch / "maps.zarr")
-        write = partial(store_to_cog, store, list(store.dtypes), folder, filename)
-        if dask.is_dask_collection(layer):
-            dask.delayed(write, pure=False)().compute()
-        else:
-            write()
+        # Cells that are in this process already gain nothing from a trip to a cluster.
+        scheduler = None if dask.is_dask_collection(layer) else dask.threaded.get
+
+        def run(_: str, jobs: list[partial[Any]]) -> list[Any]:
+            return list(dask.compute(*(dask.delayed(job, pure=False)() for job in jobs), scheduler=scheduler))
+
+        write_cogs([Cog(store, list(store.dtypes), scratch / "tiles", folder, filename)], run)
 
 
 def store_to_cog(store: MapStore, name: str | Sequence[str], folder: Folder, filename: str) -> None:
-    """Writes one layer, or several as bands. Chunks that were never written cost next to nothing."""
-    names = [name] if isinstance(name, str) else list(name)
-    dtype = np.result_type(*(store.dtypes[name] for name in names))
-    averaged = [store.dtypes[name].kind == "f" and name not in _DIRECTIONS for name in names]
-    blank = missing_cells((TILE, TILE, len(names)), dtype)
-    written = [store.written(name) for name in names]
-    read_tile = _tile_reader(store, names, written, blank)
-    description, nodata = _describe(store, names, dtype)
-    blank_is_nodata = dtype.kind == "f" or not nodata
+    """Writes one layer, or several as bands, by this thread alone."""
+    with folder.scratch(f"{filename}.tiles") as scratch:
+        cog = Cog(store, [name] if isinstance(name, str) else list(name), scratch, folder, filename)
+        cog.finish([job() for job in cog.jobs()])
 
-    with folder.publish(filename) as path, open(f"{path}.tiles", "w+b") as spool:
-        pyramid = Pyramid(store.shape, None if blank_is_nodata else blank, spool)
-        occupied = [_tiles_under(store, set().union(*written))]
-        for _ in pyramid.shapes[1:]:
-            occupied.append({(row // 2, col // 2) for row, col in occupied[-1]})
 
-        def build(level: int, row: int, col: int) -> np.ndarray:
+def write_cogs(
+    cogs: Sequence[Cog],
+    run: Callable[[str, list[partial[Any]]], list[Any]],
+    others: Sequence[partial[None]] = (),
+) -> None:
+    """`run` gives the results of a stage of jobs, in their order. The `others` go beside the copying."""
+    jobs = [cog.jobs() for cog in cogs]
+    branches = iter(run("Compressing", [job for own in jobs for job in own]))
+    copying = [
+        partial(cog.finish, list(islice(branches, len(own)))) for cog, own in zip(cogs, jobs, strict=True)
+    ]
+    run("Writing", [*others, *copying])
+
+
+class Branch(NamedTuple):
+    """One tile of an overview with all the finer ones under it, compressed end to end in a file of that name."""
+
+    name: str
+    root: Key
+    sizes: dict[Key, int]
+
+
+@dataclass(frozen=True)
+class Cog:
+    """Layers of a store on their way into a COG. Chunks that were never written cost nothing."""
+
+    store: MapStore
+    names: list[str]
+    #: Where the compressed tiles wait. All workers must see it.
+    scratch: Folder
+    folder: Folder
+    filename: str
+
+    def jobs(self) -> list[partial[Branch]]:
+        """Each compresses one branch."""
+        level, store = min(len(level_shapes(self.store.shape)) - 1, _BRANCH_LEVELS), self.store
+        written: dict[tuple[int, int], set[tuple[str, int, int]]] = defaultdict(set)
+        for name in self.names:
+            for chunk in store.written(name):
+                for root in blocks_under(store.chunk_window(*chunk), (TILE << level, TILE << level)):
+                    written[root].add((name, *chunk))
+        return [partial(self._compress_branch, (level, *root), written[root]) for root in sorted(written)]
+
+    def finish(self, branches: Sequence[Branch]) -> None:
+        """Makes the few overviews above the branches, and copies all tiles into place."""
+        roots = {branch.root: branch.name for branch in branches}
+        top = len(level_shapes(self.store.shape)) - 1, 0, 0
+        if roots and top not in roots:
+
+            def read(key: Key) -> np.ndarray:
+                return CODEC.decode(self.scratch.read(f"{roots[key]}.root"), np.empty_like(self._blank))
+
+            branches = [*branches, self._compress(top, set(roots), read, with_leaves=False)]
+        description, nodata = _describe(self.store, self.names, self._blank.dtype)
+        tiles = {}
+        for name, _, sizes in branches:
+            starts = accumulate(sizes.values(), initial=0)
+            tiles |= {
+                key: (name, start, size) for (key, size), start in zip(sizes.items(), starts, strict=False)
+            }
+        filler = None if self._blank.dtype.kind == "f" or not nodata else compress(self._blank)
+        with self.folder.publish(self.filename) as path:
+            save_pyramid(path, self.store.shape, description, tiles, self.scratch.open, filler)
+
+    @property
+    def _blank(self) -> np.ndarray:
+        dtype = np.result_type(*(self.store.dtypes[name] for name in self.names))
+        return missing_cells((TILE, TILE, len(self.names)), dtype)
+
+    def _compress_branch(self, root: Key, written: set[tuple[str, int, int]]) -> Branch:
+        under = (blocks_under(self.store.chunk_window(*chunk), (TILE, TILE)) for _, *chunk in written)
+        leaves = {(0, *tile) for tiles in under for tile in tiles}
+        return self._compress(root, leaves, _tile_reader(self.store, self.names, written, self._blank), True)
+
+    def _compress(
+        self, root: Key, leaves: set[Key], read: Callable[[Key], np.ndarray], with_leaves: bool
+    ) -> Branch:
+        averaged = [self.store.dtypes[name].kind == "f" and name not in _DIRECTIONS for name in self.names]
+        occupied = {
+            (up, row >> up - low, col >> up - low) for low, row, col in leaves for up in range(low, root[0])
+        }
+        compressed: dict[Key, bytes] = {}
+
+        def build(key: Key) -> np.ndarray:
             """Depth first, so that only one tile of each level is in memory."""
-            tile = read_tile(row, col) if level == 0 else blank.copy()
-            for down, right in product((0, 1), repeat=2) if level else ():
-                if (finer := (2 * row + down, 2 * col + right)) in occupied[level - 1]:
+            (level, row, col), tile = key, read(key) if key in leaves else self._blank
+            for down, right in () if key in leaves else product((0, 1), repeat=2):
+                if (finer := (level - 1, 2 * row + down, 2 * col + right)) in occupied:
                     quarter = tile[down * TILE // 2 :, right * TILE // 2 :][: TILE // 2, : TILE // 2]
-                    _halve(build(level - 1, *finer), averaged, quarter)
-            pyramid.add(level, row, col, tile)
+                    _halve(build(finer), averaged, quarter)
+            if with_leaves or key not in leaves:
+                compressed[key] = compress(tile)
             return tile
 
-        build(len(occupied) - 1, 0, 0)
-        pyramid.save(path, description)
-
-
-def _overlapping(start: int, stop: int, size: int) -> range:
-    return range(start // size, -(-stop // size))
-
-
-def _tiles_under(store: MapStore, chunks: set[tuple[int, int]]) -> set[tuple[int, int]]:
-    windows = (store.chunk_window(*chunk) for chunk in chunks)
-    return {
-        tile
-        for top, bottom, left, right in windows
-        for tile in product(_overlapping(top, bottom, TILE), _overlapping(left, right, TILE))
-    }
+        name, tile = "_".join(map(str, root)), build(root)
+        if root[0] < len(level_shapes(self.store.shape)) - 1:
+            self.scratch.write(f"{name}.root", CODEC.encode(tile))
+        self.scratch.write(name, b"".join(compressed.values()))
+        return Branch(name, root, {key: len(content) for key, content in compressed.items()})
 
 
 def _tile_reader(
-    store: MapStore, names: list[str], written: list[set[tuple[int, int]]], blank: np.ndarray
-) -> Callable[[int, int], np.ndarray]:
+    store: MapStore, names: list[str], written: set[tuple[str, int, int]], blank: np.ndarray
+) -> Callable[[Key], np.ndarray]:
     height, width = store.chunk_shape
     read_chunk = lru_cache(4 * len(names))(store.read)
 
-    def read_tile(row: int, col: int) -> np.ndarray:
-        tile, top, left = blank.copy(), row * TILE, col * TILE
-        for chunk in product(_overlapping(top, top + TILE, height), _overlapping(left, left + TILE, width)):
+    def read_tile(key: Key) -> np.ndarray:
+        tile, top, left = blank.copy(), key[1] * TILE, key[2] * TILE
+        for chunk in store.chunks_under(Window(top, top + TILE, left, left + TILE)):
             down, right = chunk[0] * height - top, chunk[1] * width - left
             for band, name in enumerate(names):
-                if chunk in written[band]:
+                if (name, *chunk) in written:
                     cells = read_chunk(name, *chunk)[
                         max(-down, 0) : TILE - down, max(-right, 0) : TILE - right
                     ]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import io
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +16,7 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 Columns = Mapping[str, np.ndarray]
+_SHAPES = ("geometry", "bbox")
 _WKB_POINT = np.dtype([("little_endian", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
 
 
@@ -32,47 +31,48 @@ def read_arrays(folder: Folder, name: str) -> dict[str, np.ndarray]:
         return dict(arrays)
 
 
-@contextmanager
-def point_writer(
-    folder: Folder, name: str, empty: Columns, crs: CRS | None, labels: Mapping[str, Sequence[str]]
-) -> Iterator[Callable[[Columns], None]]:
-    """Yields a function that appends one row group to a GeoParquet file of points at the columns x and y.
+def write_records(folder: Folder, name: str, rows: Columns) -> None:
+    """Row by row, so that `read_records` can fetch any run of them."""
+    folder.write(name, np.rec.fromarrays(list(rows.values())).tobytes())
 
-    The columns in `labels` hold indices, and are written as those words.
+
+def read_records(folder: Folder, name: str, dtypes: Mapping[str, str], start: int, count: int) -> np.ndarray:
+    dtype = np.dtype(list(dtypes.items()))
+    with folder.open(name) as file:
+        file.seek(start * dtype.itemsize)
+        return np.frombuffer(file.read(count * dtype.itemsize), dtype)
+
+
+def encode_points(rows: Columns, crs: CRS | None, labels: Mapping[str, Sequence[str]]) -> bytes:
+    """A GeoParquet file of points at the columns x and y: one row group, or none without rows.
+
+    NaN becomes null. The columns in `labels` hold indices, and are written as those words.
     """
     import pyarrow as pa
     import pyarrow.parquet as pq
 
+    corners = {"xmin": rows["x"], "ymin": rows["y"], "xmax": rows["x"], "ymax": rows["y"]}
     geometry = {"encoding": "WKB", "geometry_types": ["Point"], "crs": crs and crs.to_json_dict()}
+    geometry["covering"] = {"bbox": {corner: ["bbox", corner] for corner in corners}}
     geo = json.dumps({"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": geometry}})
 
-    def table(rows: Columns) -> pa.Table:
-        points = np.empty(len(rows["x"]), _WKB_POINT)
-        points["little_endian"], points["kind"], points["x"], points["y"] = 1, 1, rows["x"], rows["y"]
-        offsets = np.arange(len(points) + 1, dtype=np.int32) * _WKB_POINT.itemsize
-        buffers = [None, pa.py_buffer(offsets), pa.py_buffer(points.view(np.uint8))]
-        columns = {
-            key: pa.array(labels[key]).take(cells) if key in labels else cells for key, cells in rows.items()
-        }
-        wkb = pa.Array.from_buffers(pa.binary(), len(points), buffers)
-        return pa.table(columns | {"geometry": wkb}, metadata={"geo": geo})
-
-    options = {"use_dictionary": list(labels), "write_statistics": ["tree_id", "x", "y"]}
-    with (
-        folder.publish(name) as path,
-        pq.ParquetWriter(path, table(empty).schema, **options) as writer,
-        ThreadPoolExecutor(1) as scribe,
-    ):
-        writing = scribe.submit(lambda: None)
-
-        def append(rows: Columns) -> None:
-            """The caller makes its next group while this one is encoded."""
-            nonlocal writing
-            writing.result()
-            writing = scribe.submit(writer.write_table, table(rows))
-
-        yield append
-        writing.result()
+    points = np.empty(len(rows["x"]), _WKB_POINT)
+    points["little_endian"], points["kind"], points["x"], points["y"] = 1, 1, rows["x"], rows["y"]
+    offsets = np.arange(len(points) + 1, dtype=np.int32) * _WKB_POINT.itemsize
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(points.view(np.uint8))]
+    columns = {
+        key: pa.array(labels[key]).take(cells) if key in labels else pa.array(cells, from_pandas=True)
+        for key, cells in rows.items()
+    }
+    columns["geometry"] = pa.Array.from_buffers(pa.binary(), len(points), buffers)
+    columns["bbox"] = pa.StructArray.from_arrays(list(corners.values()), list(corners))
+    table, sink = pa.table(columns, metadata={"geo": geo}), pa.BufferOutputStream()
+    filtered = ["tree_id", "x", "y", *(f"bbox.{corner}" for corner in corners)]
+    options = {"use_dictionary": list(labels), "write_statistics": filtered, "write_page_index": False}
+    with pq.ParquetWriter(sink, table.schema, **options) as writer:
+        if len(table):
+            writer.write_table(table, len(table))
+    return sink.getvalue().to_pybytes()
 
 
 def read_points(
@@ -86,7 +86,7 @@ def read_points(
         west, south, east, north = map(float, bounds)
         within = [("x", ">=", west), ("x", "<=", east), ("y", ">=", south), ("y", "<=", north)]
     with folder.open(name) as file:
-        names = columns or [column for column in pq.read_schema(file).names if column != "geometry"]
+        names = columns or [column for column in pq.read_schema(file).names if column not in _SHAPES]
         return pq.read_table(file, columns=list(names), filters=within, use_threads=False).to_pandas()
 
 
@@ -96,7 +96,7 @@ def stream_points(folder: Folder, name: str) -> Iterator[pd.DataFrame]:
 
     with folder.open(name) as file:
         parquet = pq.ParquetFile(file)
-        names = [column for column in parquet.schema_arrow.names if column != "geometry"]
+        names = [column for column in parquet.schema_arrow.names if column not in _SHAPES]
         for group in range(parquet.num_row_groups):
             yield parquet.read_row_group(group, names).to_pandas()
         if not parquet.num_row_groups:

@@ -8,7 +8,8 @@ laid out here, after TIFF 6.0, its Technical Note 3 (the predictor for floats) a
 from __future__ import annotations
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
@@ -30,6 +31,8 @@ _PROMISES = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _PREAMBLE = b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n%s" % (len(_PROMISES), _PROMISES)
+#: A tile's level, row and column. The image is level 0, and its overviews follow.
+Key = tuple[int, int, int]
 
 
 class Tag(NamedTuple):
@@ -67,62 +70,76 @@ def compress(tile: np.ndarray) -> bytes:
     return Zstd(level=1).encode(tile)
 
 
-class Pyramid:
-    """Compressed tiles of the image (level 0) and its overviews, taken in any order and kept in `spool`."""
+def level_shapes(shape: tuple[int, int]) -> list[tuple[int, int]]:
+    """Of the image and of its overviews."""
+    shapes = [shape]
+    while max(shapes[-1]) > TILE:
+        shapes.append((-(-shapes[-1][0] // 2), -(-shapes[-1][1] // 2)))
+    return shapes
 
-    def __init__(self, shape: tuple[int, int], filler: np.ndarray | None, spool: IO[bytes]) -> None:
-        """Tiles that are never added hold `filler`. Without one they take no room, and read as nodata."""
-        self.shapes = [shape]
-        while max(self.shapes[-1]) > TILE:
-            self.shapes.append((-(-self.shapes[-1][0] // 2), -(-self.shapes[-1][1] // 2)))
-        self._spool = spool
-        size = 0 if filler is None else spool.write(compress(filler))
-        # Each tile's start and size in the spool.
-        self._places = [
-            np.full((-(-rows // TILE), -(-cols // TILE), 2), (0, size), np.int64)
-            for rows, cols in self.shapes
-        ]
 
-    def add(self, level: int, row: int, col: int, tile: np.ndarray) -> None:
-        self._places[level][row, col] = self._spool.tell(), self._spool.write(compress(tile))
+def save_pyramid(
+    path: Path,
+    shape: tuple[int, int],
+    description: dict[int, Tag],
+    tiles: dict[Key, tuple[str, int, int]],
+    open_spool: Callable[[str], IO[bytes]],
+    filler: bytes | None,
+) -> None:
+    """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner.
 
-    def save(self, path: Path, description: dict[int, Tag]) -> None:
-        """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner."""
-        tile_bytes = sum(int(_framed(places[..., 1]).sum()) for places in self._places)
-        big = len(self._header(description, 0, False)) + tile_bytes >= CLASSIC_LIMIT
-        with open(path, "wb") as file:
-            file.write(self._header(description, len(self._header(description, 0, big)), big))
-            for places in reversed(self._places):
-                for start, size in places[places[..., 1] > 0]:
-                    self._spool.seek(start)
-                    tile = self._spool.read(size)
-                    file.writelines([struct.pack("<I", size), tile, tile[-4:]])
+    Each compressed tile waits in a spool, at a start and with a size. The other tiles hold `filler`; without one
+    they take no room, and read as nodata.
+    """
+    shapes = level_shapes(shape)
+    sizes = [np.full((-(-rows // TILE), -(-cols // TILE)), len(filler or b"")) for rows, cols in shapes]
+    for (level, row, col), (_, _, size) in tiles.items():
+        sizes[level][row, col] = size
+    header = partial(_header, shapes, sizes, description)
+    big = len(header(0, False)) + sum(int(_framed(level).sum()) for level in sizes) >= CLASSIC_LIMIT
+    with open(path, "wb") as file:
+        file.write(header(len(header(0, big)), big))
+        for level in reversed(range(len(shapes))):
+            for row, col in np.argwhere(sizes[level]).tolist():
+                tile = filler or b""
+                if place := tiles.get((level, row, col)):
+                    with open_spool(place[0]) as spool:
+                        spool.seek(place[1])
+                        tile = spool.read(place[2])
+                file.writelines([struct.pack("<I", len(tile)), tile, tile[-4:]])
 
-    def _header(self, description: dict[int, Tag], first_tile: int, big: bool) -> bytes:
-        floats = description[_SAMPLE_FORMAT].content[0] == 3
-        directories: list[dict[int, Tag]] = []
-        for level in reversed(range(len(self.shapes))):
-            sizes = self._places[level][..., 1].ravel()
-            ends = first_tile + np.cumsum(_framed(sizes))
-            first_tile = int(ends[-1])
-            tags = {
-                code: tag
-                for code, tag in description.items()
-                if code not in _STRIP_TAGS and (level == 0 or code < _FIRST_GEO_TAG or code == _NODATA)
-            }
-            tags |= {
-                _SUBFILE_TYPE: _numbers(_LONG, [level > 0]),
-                _HEIGHT: _numbers(_LONG, self.shapes[level][:1]),
-                _WIDTH: _numbers(_LONG, self.shapes[level][1:]),
-                _COMPRESSION: _numbers(_SHORT, [_ZSTD]),
-                _PREDICTOR: _numbers(_SHORT, [3 if floats else 1]),
-                _TILE_WIDTH: _numbers(_SHORT, [TILE]),
-                _TILE_HEIGHT: _numbers(_SHORT, [TILE]),
-                _TILE_OFFSETS: _numbers(_LONG8 if big else _LONG, np.where(sizes, ends - sizes - 4, 0)),
-                _TILE_SIZES: _numbers(_LONG, sizes),
-            }
-            directories.insert(0, tags)
-        return _pack(directories, big)
+
+def _header(
+    shapes: list[tuple[int, int]],
+    levels: list[np.ndarray],
+    description: dict[int, Tag],
+    first_tile: int,
+    big: bool,
+) -> bytes:
+    floats = description[_SAMPLE_FORMAT].content[0] == 3
+    directories: list[dict[int, Tag]] = []
+    for level in reversed(range(len(shapes))):
+        sizes = levels[level].ravel()
+        ends = first_tile + np.cumsum(_framed(sizes))
+        first_tile = int(ends[-1])
+        tags = {
+            code: tag
+            for code, tag in description.items()
+            if code not in _STRIP_TAGS and (level == 0 or code < _FIRST_GEO_TAG or code == _NODATA)
+        }
+        tags |= {
+            _SUBFILE_TYPE: _numbers(_LONG, [level > 0]),
+            _HEIGHT: _numbers(_LONG, shapes[level][:1]),
+            _WIDTH: _numbers(_LONG, shapes[level][1:]),
+            _COMPRESSION: _numbers(_SHORT, [_ZSTD]),
+            _PREDICTOR: _numbers(_SHORT, [3 if floats else 1]),
+            _TILE_WIDTH: _numbers(_SHORT, [TILE]),
+            _TILE_HEIGHT: _numbers(_SHORT, [TILE]),
+            _TILE_OFFSETS: _numbers(_LONG8 if big else _LONG, np.where(sizes, ends - sizes - 4, 0)),
+            _TILE_SIZES: _numbers(_LONG, sizes),
+        }
+        directories.insert(0, tags)
+    return _pack(directories, big)
 
 
 def _framed(sizes: np.ndarray) -> np.ndarray:

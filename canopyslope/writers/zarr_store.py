@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import dask.array as da
@@ -124,16 +125,17 @@ class MapStore:
         return store
 
     def write(self, name: str, window: Window, cells: np.ndarray) -> None:
-        """Writes the one chunk that `window` covers."""
+        """Writes the one chunk that holds `window`, and is missing around it."""
         (height, width), dtype = self.chunk_shape, self.dtypes[name]
         row, col = window.top // height, window.left // width
-        if window != self.chunk_window(row, col) or cells.shape != window.shape:
-            raise ValueError(f"{cells.shape} cells at {window} are not one chunk of {self.folder}")
+        place = self.chunk_window(row, col)
+        if window != window.clipped_to(place) or cells.shape != window.shape:
+            raise ValueError(f"{cells.shape} cells at {window} are not within one chunk of {self.folder}")
         if cells.shape == self.chunk_shape:
             chunk = np.ascontiguousarray(cells, dtype)
         else:
             chunk = missing_cells(self.chunk_shape, dtype)
-            chunk[: cells.shape[0], : cells.shape[1]] = cells
+            chunk[window.relative_to(place).slices] = cells
         try:
             self.folder.write(f"{name}/{row}.{col}", CODEC.encode(chunk), make_parents=False)
         except FileNotFoundError as error:
@@ -150,9 +152,20 @@ class MapStore:
         keys = (key.partition(".") for key in (self.folder / name).names())
         return {(int(row), int(col)) for row, _, col in keys if row.isdigit() and col.isdigit()}
 
+    def chunks_under(self, window: Window) -> list[tuple[int, int]]:
+        return blocks_under(window, self.chunk_shape)
+
     def chunk_window(self, row: int, col: int) -> Window:
         (height, width), (rows, cols) = self.chunk_shape, self.shape
         return Window(row * height, min((row + 1) * height, rows), col * width, min((col + 1) * width, cols))
+
+
+def blocks_under(window: Window, shape: tuple[int, int]) -> list[tuple[int, int]]:
+    """The row and column of each block of that shape which the window touches."""
+    rows, cols = (
+        range(a // size, -(-b // size)) for (a, b), size in zip((window[:2], window[2:]), shape, strict=True)
+    )
+    return list(product(rows, cols))
 
 
 def _unseen(folder: Folder) -> InputError:

@@ -1,15 +1,20 @@
 """The figures of docs/accuracy.md.
 
-python ci/benchmarks/accuracy.py
+python ci/benchmarks/accuracy.py [synthetic_stands] [expected_error] [field_trees] [planted_canopies]
 """
 
+import sys
 import tempfile
 
 import numpy as np
+import pandas as pd
+import planted
+import real_trees
 from mirrored import DATA
 from scipy.spatial import KDTree
 
 import canopyslope as cs
+from canopyslope.field import matching
 
 
 def site(name):
@@ -56,22 +61,51 @@ def expected_error():
         )
 
 
+def planted_canopies():
+    sites = planted.canopies()
+    with tempfile.TemporaryDirectory() as folder:
+        rows = {
+            (degrees, cut, name): planted.against_level(canopy, degrees, cut, folder)
+            for degrees in (20, 35, 45)
+            for cut in planted.CUTS
+            for name, canopy in sites.items()
+        }
+        table = pd.DataFrame(rows).T.round(3)
+        print("Planted canopies against level ground, in per cent; `left` is a share of the CHM's error")
+        print(table.loc[35].to_string(), table.groupby(level=[0, 1]).mean().round(3).to_string(), sep="\n")
+        print("The worst site", table.abs().groupby(level=0).max().to_string(), sep="\n")
+    with tempfile.TemporaryDirectory() as folder:
+        left = {name: planted.bias_left(sites[name], folder) for name in ("Nouragues", "bc 1", "bc 2")}
+        print(
+            "Share of the bias that BiasModel leaves on the unseen half of a hill:",
+            pd.Series(left).round(2).to_dict(),
+        )
+
+
 def field_trees():
-    print("Chablais by Monnet's rule: correct, committed, F, height RMSE; and Wellington's trees a hectare")
-    for radius in "auto", 1.5, "1+0.03*h":
-        with tempfile.TemporaryDirectory() as folder:
-            run = cs.run(site("chablais"), folder, window_radius=radius, quiet=True)
-            scores = cs.validate(run, DATA / "chablais/field_trees.csv").summary["rules"]["height"]["overall"]
-        apexes = cs.find_trees(site("wellington"), window_radius=radius).query("status != 'unresolved'")
-        sides = [
-            f"{k} {s['correct']} {s['committed']} {s['f_score']:.3f} {s['height_rmse']:.2f}"
-            for k, s in scores.items()
-        ]
-        print(f"  {radius}: {', '.join(sides)}; {len(apexes) / 5.421:.0f}")
+    counts = {
+        plot.name: real_trees.box_counts(plot, cs.error_maps(real_trees.neon_survey(plot)).crown_id.compute())
+        for plot in real_trees.neon_plots()
+    }
+    for site in "MLBS", "OSBS", "TEAK", "":
+        print(
+            f"NEON {site or 'all'}: box F {real_trees.box_f(v for k, v in counts.items() if k.startswith(site)):.3f}"
+        )
+    print(f"  {sum(counts.values())[3]} crowns are in several pieces")
+    vercors = real_trees.vercors_matches()
+    steep = vercors[vercors.slope >= 30]
+    for name, matches in (
+        ("Vercors", vercors),
+        ("from 30°", steep),
+        ("Chablais", real_trees.chablais_matches()),
+    ):
+        print(
+            f"{name}: F {{f_score:.3f}}, height RMSE {{height_rmse:.2f}} m".format(**matching.score(matches))
+        )
 
 
 if __name__ == "__main__":
-    synthetic_stands()
-    if DATA.is_dir():
-        expected_error()
-        field_trees()
+    parts = [synthetic_stands, *([expected_error, field_trees, planted_canopies] if DATA.is_dir() else [])]
+    for part in parts:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,84 @@
+"""Whose ground a cell of canopy stands on.
+
+Duan et al. (2015) measure a crown from the ground at its stem. On a real canopy it is often unclear which tree
+a cell is part of, and a wrong choice is worse than none. So each tree nearby has a claim, the cell has one to
+its own ground, and it is measured from the mean of those grounds, weighted by the claims.
+"""
+
+import numpy as np
+
+from canopyslope.canopy.surface import GAP_HEIGHT, Surface
+from canopyslope.kernels import Spacing
+from canopyslope.kernels.claims import EVIDENCE, count_convex, look_around, weigh_claims
+from canopyslope.kernels.rays import facing, rays
+
+CROWN_REACH = 15.0  # m; no tree has a claim farther from its apex
+CROWN_RADIUS = (1.5, 0.1)  # of a usual tree: metres, and metres more for each metre of height
+#: The logarithm of a claim is the sum of weight × the cell's evidence × the tree's trait.
+#: `ci/benchmarks/ownership.py` fits the weights to real canopies.
+WEIGHTS = {
+    ("any", "any"): -9.2,
+    ("any", "free"): 13.1,
+    ("any", "size"): 2.1,
+    ("any", "cut"): -1.8,
+    ("far", "free"): -3.3,
+    ("far²", "any"): -1.6,
+    ("averted", "any"): -6.9,
+    ("rise", "any"): -4.9,
+    ("depth", "any"): 19.4,
+    ("taller", "any"): 25.1,
+    ("fall", "any"): -6.9,
+    ("steepness", "any"): 3.9,
+    # On a smooth dome, what counts is that the way has no dent.
+    ("any", "dome"): -14.0,
+    ("any", "free dome"): -13.9,
+    ("averted", "dome"): 17.1,
+    ("dents", "dome"): -5.5,
+}
+OWN_GROUND = -8.4  # a cell's claim to its own ground is its height to this power
+CERTAIN = 1000  # a claim this many times as strong as its rival settles the matter
+
+
+def traits(
+    surface: Surface, apexes: np.ndarray, crowns: np.ndarray, spacing: Spacing
+) -> dict[str, np.ndarray]:
+    """What makes each tree likely to own the canopy around it."""
+    radii, cell_area = usual_radii(surface, apexes), spacing[0] * spacing[1]
+    reaches = np.minimum(1.4 * radii, CROWN_REACH)
+    higher, missing = look_around(surface.smooth, apexes, reaches, rays(CROWN_REACH, spacing))
+    cells, convex = count_convex(surface.cells, crowns, len(apexes)) * cell_area
+    free, dome = np.log(higher / reaches), (convex / (cells + 4)) ** 4  # under 4 m², no crown shows its shape
+    return {
+        "any": np.ones(len(apexes)),
+        "free": free,
+        "size": np.log(np.maximum(cells, cell_area) / radii**2),
+        "cut": 1 - missing / reaches,
+        "dome": dome,
+        "free dome": free * dome,
+    }
+
+
+def usual_radii(surface: Surface, apexes: np.ndarray) -> np.ndarray:
+    return CROWN_RADIUS[0] + CROWN_RADIUS[1] * surface.chm.take(apexes).astype(float)
+
+
+def evidence_layers(surface: Surface) -> tuple[np.ndarray, ...]:
+    canopy = np.where(surface.chm >= GAP_HEIGHT, surface.chm, np.float32(np.nan))
+    return surface.filled, surface.smooth, surface.dtm, canopy
+
+
+def ground_lift(
+    surface: Surface, apexes: np.ndarray, stems: np.ndarray, crowns: np.ndarray, spacing: Spacing
+) -> np.ndarray:
+    """How far above each cell's own ground lies the ground that it is measured from. `stems` are elevations."""
+    of_trees, weights = traits(surface, apexes, crowns, spacing), np.zeros((len(apexes), len(EVIDENCE)), "f4")
+    for (evidence, trait), weight in WEIGHTS.items():
+        weights[:, EVIDENCE.index(evidence)] += weight * of_trees[trait]
+    layers, uphill = evidence_layers(surface), facing(surface.smooth, spacing)
+    radii = usual_radii(surface, apexes)
+    claims, lifts = weigh_claims(layers, uphill, apexes, stems, radii, weights, rays(CROWN_REACH, spacing)).T
+
+    own = np.fmax(surface.chm.ravel(), GAP_HEIGHT) ** np.float32(OWN_GROUND)
+    lift = np.where(claims * CERTAIN > own, lifts / (claims + own * (claims < CERTAIN * own)), 0).astype("f4")
+    lift[apexes] = stems - surface.dtm.take(apexes)
+    return lift.reshape(surface.chm.shape)
