@@ -10,6 +10,7 @@ _HOMES = {
     "BiasModel": "biomass.bias_model",
     "InputError": "errors",
     "Run": "results.run",
+    "classify": "jobs.classify",
     "error_maps": "canopy.lazy",
     "figures": None,
     "find_trees": "canopy.lazy",
@@ -39,6 +40,7 @@ if _TYPE_CHECKING:
     from canopyslope.errors import InputError as InputError
     from canopyslope.field.plots import plots as plots
     from canopyslope.field.validation import validate as validate
+    from canopyslope.jobs.classify import classify as classify
     from canopyslope.jobs.normalize import normalize as normalize
     from canopyslope.jobs.run import run as run
     from canopyslope.points.survey import open_points as open_points

@@ -7,6 +7,7 @@ where there is nothing to read, and reach outside a crop for the halo.
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
@@ -73,6 +74,19 @@ class Window(NamedTuple):
         for half in self.split(-(-max(self.shape) // size) // 2 * size):
             yield from half.occupied(size, has_data)
 
+    def trimmed(self, has_data: Callable[[Window], bool]) -> Window:
+        """Without the margins that are certainly empty."""
+        top, bottom, left, right = self
+
+        def empty(edges: range, margin: Callable[[int], Window]) -> int:
+            return bisect_left(edges, True, key=lambda edge: has_data(margin(edge)))
+
+        top += empty(range(top + 1, bottom), lambda row: Window(top, row, left, right))
+        bottom -= empty(range(bottom - 1, top, -1), lambda row: Window(row, bottom, left, right))
+        left += empty(range(left + 1, right), lambda col: Window(top, bottom, left, col))
+        right -= empty(range(right - 1, left, -1), lambda col: Window(top, bottom, col, right))
+        return Window(top, bottom, left, right)
+
     def split(self, at: int) -> tuple[Window, Window]:
         """Cut across its longer side, so many cells from the start."""
         if self.shape[0] >= self.shape[1]:
@@ -136,6 +150,15 @@ def proj_crs(geobox: GeoBox) -> CRS | None:
     return None if geobox.crs is None else geobox.crs.proj
 
 
+def axis_bearings(geobox: GeoBox) -> tuple[int, int]:
+    """Where x and y point, in degrees from north. In South Africa's CRSs that is west and south."""
+    compass = {"north": 0, "east": 90, "south": 180, "west": 270}
+    axes = [] if geobox.crs is None else geobox.crs.proj.axis_info[:2]
+    x, y = [compass.get(axis.direction, 0) for axis in axes] or (90, 0)
+    # GDAL swaps northing and easting, and at a pole both axes are said to point the same way.
+    return (90, 0) if (x, y) == (0, 90) or (x - y) % 180 == 0 else (x, y)
+
+
 def grid_coords(geobox: GeoBox) -> xr.Coordinates:
     """Cell centres and a CF grid mapping, as rioxarray reads them."""
     a, (rows, cols) = geobox.transform, geobox.shape
@@ -144,10 +167,25 @@ def grid_coords(geobox: GeoBox) -> xr.Coordinates:
         mapping |= geobox.crs.proj.to_cf()
         mapping["spatial_ref"] = mapping["crs_wkt"]
     centres = {"y": a.f + a.e * (np.arange(rows) + 0.5), "x": a.c + a.a * (np.arange(cols) + 0.5)}
-    axes = {
-        name: (name, values, {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"})
-        for name, values in centres.items()
-    }
+    unit, degrees = metres_per_unit(geobox), geobox.crs is not None and geobox.crs.geographic
+    axes = {}
+    for name, values in centres.items():
+        told = (
+            f"projection_{name}_coordinate",
+            f"{name} coordinate of projection",
+            "m" if unit == 1 else f"{unit!r} m",
+        )
+        if degrees:
+            told = (
+                ("longitude", "longitude", "degrees_east")
+                if name == "x"
+                else ("latitude", "latitude", "degrees_north")
+            )
+        axes[name] = (
+            name,
+            values,
+            dict(zip(("standard_name", "long_name", "units"), told, strict=True), axis=name.upper()),
+        )
     return xr.Coordinates({**axes, "spatial_ref": ((), 0, mapping)})
 
 

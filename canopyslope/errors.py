@@ -12,6 +12,7 @@ _FLAG = re.compile(
     r"`[^`]*`|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?=[.,;:)]*(?:\s|$))( (?![a-z]+[.,;:]?(?:\s|$)))?"
 )
 _SWITCHES = ("overwrite", "quiet", "no_trees")
+NO_DTM = "A CHM or a DSM needs its DTM, since the error follows from the slope of the ground. Add --dtm."
 
 
 class InputError(ValueError):

@@ -60,7 +60,9 @@ def fit_curve(cells: pd.DataFrame) -> BiasCurve:
         cells[name].to_numpy() for name in ("agb", "biased", "mean_slope", "tch", "valid_fraction")
     )
     # Weighted by biomass, a cell counts for what it adds to a total, and a clearing's few trees for little.
-    weight = np.sqrt(valid * biased / np.mean(valid * biased))
+    # Both maps weigh alike: trees slide from cell to cell, and either alone would tilt the ratio its way.
+    mass = valid * np.sqrt(biased * true)
+    weight = np.sqrt(mass / mass.mean())
     excess = np.log(biased / true)
     spread = np.log(biased) - np.average(np.log(biased), weights=weight**2)
     power = np.sum(weight**2 * spread * np.log(height)) / (np.sum((weight * spread) ** 2) + 1e-9)
@@ -75,9 +77,14 @@ def fit_curve(cells: pd.DataFrame) -> BiasCurve:
         # A pull as strong as one cell's error keeps the powers at 2 and 0 where the survey cannot tell them.
         return np.r_[errors, (values[1:] - (2, 0)) * np.sqrt(np.mean(errors**2) + 1e-12)]
 
-    return curve(
+    fitted = curve(
         least_squares(misfit, [0.01, 2, 0], bounds=([-5, 0.5, -3], [5, 4, 3]), x_scale=[0.05, 1, 1]).x
     )
+    # A fit of logarithms misses the total a little, and the total is what users report.
+    shape = np.log1p(replace(fitted, scale=1.0).relative_bias(slope, height))
+    corrected = valid * biased * np.exp(-fitted.scale * shape)
+    step = (corrected.sum() - np.sum(valid * true)) / (np.sum(corrected * shape) + 1e-3 * corrected.sum())
+    return replace(fitted, scale=fitted.scale + step)
 
 
 def cross_validate(cells: pd.DataFrame) -> dict[str, Any]:

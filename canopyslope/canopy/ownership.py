@@ -36,7 +36,7 @@ WEIGHTS = {
     ("dents", "dome"): -5.5,
 }
 OWN_GROUND = -8.4  # a cell's claim to its own ground is its height to this power
-CERTAIN = 1000  # a claim this many times as strong as its rival settles the matter
+FAINT, CLEAR_DOME = 0.02, 0.4
 
 
 def traits(
@@ -78,7 +78,9 @@ def ground_lift(
     radii = usual_radii(surface, apexes)
     claims, lifts = weigh_claims(layers, uphill, apexes, stems, radii, weights, rays(CROWN_REACH, spacing)).T
 
-    own = np.fmax(surface.chm.ravel(), GAP_HEIGHT) ** np.float32(OWN_GROUND)
-    lift = np.where(claims * CERTAIN > own, lifts / (claims + own * (claims < CERTAIN * own)), 0).astype("f4")
+    # The CHM's own ground counts for nothing on a clear dome, and no tree's does on what is surely understorey.
+    own = np.fmax(surface.chm.ravel(), np.float32(GAP_HEIGHT)) ** np.float32(OWN_GROUND)
+    own[np.append(of_trees["dome"] > CLEAR_DOME, False).take(crowns.ravel())] = 1e-38
+    lift = np.where(claims > FAINT * own, lifts / (claims + own), 0).astype("f4")
     lift[apexes] = stems - surface.dtm.take(apexes)
     return lift.reshape(surface.chm.shape)

@@ -56,7 +56,8 @@ def pair_tops(surface: Surface, dsm_tops: np.ndarray, chm_tops: np.ndarray, dete
     paired, too_tall = is_dsm_top[peaks] & (peaks != NOWHERE), chm.take(chm_tops) >= heights
     paired &= too_tall | detector.pairs_lower_tops
     climbed = ~paired & too_tall & (heights >= detector.min_height)
-    climbed[climbed] = detector.summits(dsm, peaks[climbed], chm) == peaks[climbed]
+    if climbed.any():
+        climbed[climbed] = detector.summits(dsm, peaks[climbed], chm) == peaks[climbed]
 
     claims = np.flatnonzero(paired | climbed)
     lengths = distance(chm_tops[claims], peaks[claims], dsm.shape[1], detector.spacing)

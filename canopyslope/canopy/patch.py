@@ -32,6 +32,8 @@ class Site(NamedTuple):
     transform: Affine
     #: The width of the whole grid, from which the ids of trees follow.
     columns: int
+    #: Where x and y point, in degrees from north.
+    bearings: tuple[int, int]
 
 
 if TYPE_CHECKING:
@@ -135,7 +137,7 @@ class Patch:
 
     @_once
     def aspect(self) -> np.ndarray:
-        return terrain.aspect(self.dtm, self.spacing)
+        return terrain.aspect(self.dtm, self.spacing, self.site.bearings)
 
     @_once
     def mean_slope(self) -> np.ndarray:

@@ -12,9 +12,8 @@ from canopyslope.canopy.allometry import Allometry
 from canopyslope.canopy.crowns import Delineator
 from canopyslope.canopy.layers import Needs
 from canopyslope.canopy.patch import Patch, Site
-from canopyslope.canopy.surface import MEND_REACH
 from canopyslope.canopy.window import Detector
-from canopyslope.coverage import Coverage, Window
+from canopyslope.coverage import Coverage, Window, axis_bearings
 from canopyslope.engine.halo import MAX_HALO, Halo, boxed, chunk_size_for, overlap
 from canopyslope.errors import InputError
 from canopyslope.kernels import spikes
@@ -42,9 +41,7 @@ class Study:
         if needs >= Needs.DSM:
             chains += [("--window-radius", detector.reach, 1 + spikes.REACH_CELLS)]
         if needs >= Needs.CROWNS:
-            chains += [
-                ("--window-radius", self.delineator.reach(detector) + MEND_REACH, 3 + spikes.REACH_CELLS)
-            ]
+            chains += [("--window-radius", self.delineator.reach(detector), 2 + spikes.REACH_CELLS)]
 
         for option, metres, cells in chains:
             if (wide := metres / min(spacing) + cells) > MAX_HALO:
@@ -76,7 +73,12 @@ class Study:
         if needs >= Needs.CROWNS:
             dealt.flat[:] = [self.delineator.on(chunk.grown(*halo)) for chunk in window.tiles(chunk_size)]
         site = Site(
-            self.settings, self.detector, self.allometry, coverage.geobox.transform, coverage.geobox.width
+            self.settings,
+            self.detector,
+            self.allometry,
+            coverage.geobox.transform,
+            coverage.geobox.width,
+            axis_bearings(coverage.geobox),
         )
         delineators = da.from_array(dealt, chunks=1, name=False)
         return da.map_blocks(partial(_patch, site), blocks, delineators, meta=dealt[:0, :0], token="patch")

@@ -8,8 +8,8 @@ from canopyslope.kernels.disk import disk
 from canopyslope.kernels.focal import focal_mean_angle
 
 
-def aspect(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
-    """The direction downhill, clockwise from north; missing on level ground."""
+def aspect(dtm: np.ndarray, spacing: Spacing, bearings: tuple[int, int]) -> np.ndarray:
+    """The direction downhill, clockwise from north; missing on level ground. x and y point to `bearings`."""
     import xrspatial
 
     # Not every xarray-spatial heeds the cell size here, so it is given squares and the answer is stretched.
@@ -20,7 +20,8 @@ def aspect(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
     if spacing[0] != spacing[1]:
         radians = np.radians(degrees)
         degrees = np.degrees(np.arctan2(np.sin(radians) / spacing[1], np.cos(radians) / spacing[0]))
-    return degrees % 360
+    x, y = bearings
+    return (y + degrees if (x - y) % 360 == 90 else y - degrees) % 360
 
 
 def mean_slope(slopes: np.ndarray, dtm: np.ndarray, radius: float, spacing: Spacing) -> np.ndarray:

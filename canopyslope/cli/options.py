@@ -14,7 +14,10 @@ Preset = Annotated[
 ]
 Crs = Annotated[str | None, Option("--crs", metavar="CRS", help="The CRS of inputs that have none.")]
 ZUnit = Annotated[
-    str | None, Option(metavar="m|ft|us-ft", help="The unit of heights, whatever the files say.")
+    str | None,
+    Option(
+        metavar="m|ft|us-ft|dm|cm", help="The unit of heights, whatever the files say; chm=cm for one input."
+    ),
 ]
 Resolution = Annotated[
     float | None, Option(metavar="M", help="Cell size.  [default: the DSM's, or as suits the points]")
@@ -24,6 +27,20 @@ DtmMethod = Annotated[
 ]
 DsmMethod = Annotated[
     str | None, Option(metavar="max|p95|idw|pitfree", help="How points become the DSM.  [default: max]")
+]
+Ground = Annotated[
+    str | None,
+    Option(
+        metavar="auto|classes|filter",
+        help="Class 2, or the ground filter.  [default: auto, which filters files without class 2]",
+    ),
+]
+GroundPoints = Annotated[
+    list[str] | None, Option(metavar="SRC", help="Points that are all ground, whatever their classes.")
+]
+DropClasses = Annotated[
+    str | None,
+    Option(metavar="6,13-17|none", help="Classes to leave out.  [default: roofs, wires and bridges]"),
 ]
 Bounds = Annotated[str | None, Option(metavar="W,S,E,N", help="Work on this part only, in the grid's CRS.")]
 ChunkSize = Annotated[

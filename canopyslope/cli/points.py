@@ -8,7 +8,7 @@ from canopyslope.cli import options
 from canopyslope.cli.console import show
 
 Sources = Annotated[
-    list[str], Argument(metavar="SRC", help="Classified LAS, LAZ or COPC: files, folders, globs or URLs.")
+    list[str], Argument(metavar="SRC", help="LAS, LAZ or COPC: files, folders, ZIPs, globs or URLs.")
 ]
 
 
@@ -18,6 +18,9 @@ def grid(
     resolution: options.Resolution = None,
     dtm_method: options.DtmMethod = None,
     dsm_method: options.DsmMethod = None,
+    ground: options.Ground = None,
+    ground_points: options.GroundPoints = None,
+    drop_classes: options.DropClasses = None,
     preset: options.Preset = None,
     crs: options.Crs = None,
     z_unit: options.ZUnit = None,
@@ -28,7 +31,7 @@ def grid(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Make dtm.tif and dsm.tif from classified points."""
+    """Make dtm.tif and dsm.tif from points."""
     given = dict(locals())
     from canopyslope.jobs.grid import grid_points
     from canopyslope.storage.folder import Folder
@@ -58,3 +61,22 @@ def normalize(
 
     paths = normalize(given.pop("sources"), folder=given.pop("output"), **given)
     show(f"{len(paths):,} normalised {'file' if len(paths) == 1 else 'files'} in {Folder(output)}")
+
+
+def classify(
+    sources: Sources,
+    output: options.Output,
+    crs: options.Crs = None,
+    z_unit: options.ZUnit = None,
+    workers: options.Workers = None,
+    scheduler: options.Address = None,
+    overwrite: options.Overwrite = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Find the ground and the noise in points, and write copies with those classes."""
+    given = dict(locals())
+    from canopyslope.jobs.classify import classify
+    from canopyslope.storage.folder import Folder
+
+    paths = classify(given.pop("sources"), given.pop("output"), **given)
+    show(f"{len(paths):,} classified {'file' if len(paths) == 1 else 'files'} in {Folder(output)}")

@@ -8,7 +8,7 @@ from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli import options
 from canopyslope.cli.options import setting
 from canopyslope.cli.results import show_results, show_truth
-from canopyslope.errors import InputError
+from canopyslope.errors import NO_DTM, InputError
 from canopyslope.settings import Settings
 
 _Sources = list[str] | None
@@ -21,9 +21,7 @@ def run(
     dtm: Annotated[_Sources, Option(metavar="SRC", help="The ground: a file, folder, glob or URL.")] = None,
     dsm: Annotated[_Sources, Option(metavar="SRC", help="The surface. Each SRC may be repeated.")] = None,
     chm: Annotated[_Sources, Option(metavar="SRC", help="Canopy heights, if there is no DSM.")] = None,
-    points: Annotated[
-        _Sources, Option(metavar="SRC", help="Classified LAS or LAZ, in place of rasters.")
-    ] = None,
+    points: Annotated[_Sources, Option(metavar="SRC", help="LAS or LAZ, in place of rasters.")] = None,
     output: options.Output,
     layers: Annotated[
         str, Option(metavar="A,B,C", help=f"Any of: default ({_DEFAULT_LAYERS}), {_OTHER_LAYERS}, all.")
@@ -55,6 +53,9 @@ def run(
     resolution: options.Resolution = None,
     dtm_method: options.DtmMethod = None,
     dsm_method: options.DsmMethod = None,
+    ground: options.Ground = None,
+    ground_points: options.GroundPoints = None,
+    drop_classes: options.DropClasses = None,
     bounds: options.Bounds = None,
     chunk_size: options.ChunkSize = None,
     workers: options.Workers = None,
@@ -70,10 +71,15 @@ def run(
         raise InputError(
             "--points takes the place of --dtm, --dsm, --chm and --nodata. Give points or rasters."
         )
+    if not dtm and (dsm or chm):
+        raise InputError(NO_DTM)
     if not points and not dtm:
         raise InputError("There is no input. Give --dtm, with --dsm or --chm if you have one, or --points.")
-    if not points and (dtm_method or dsm_method):
-        raise InputError("--dtm-method and --dsm-method grid points. Leave them out, or give --points.")
+    gridding = {
+        name: given[name] for name in ("dtm_method", "dsm_method", "ground", "ground_points", "drop_classes")
+    }
+    if unused := [name for name, value in gridding.items() if value is not None and not points]:
+        raise InputError(f"--{unused[0].replace('_', '-')} is for points. Leave it out, or give --points.")
 
     from canopyslope.jobs.run import run
     from canopyslope.rasters.survey import open_survey
@@ -95,7 +101,7 @@ def run(
     if points:
         from canopyslope.points.survey import open_points
 
-        survey = open_points(points, dtm_method=dtm_method, dsm_method=dsm_method, preset=preset, **reading)
+        survey = open_points(points, preset=preset, **gridding, **reading)
     else:
         survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
     finished = run(survey, output, title=title, **making, **running, **settings)

@@ -18,23 +18,25 @@ LONGITUDE = "lon long lng longitude longitud"
 _POSITION = {
     "x": [
         "easting eastings east rechtswert utme utmeasting",
-        "x",
+        "x xcoord xcoordinate coordx xpos posx xutm utmx",
         LONGITUDE,
         "*x *easting *longitude *lon",
-        "e",
+        "*east *e",
     ],
     "y": [
         "northing northings north hochwert utmn utmnorthing",
-        "y",
+        "y ycoord ycoordinate coordy ypos posy yutm utmy",
         "lat latitude latitud",
         "*y *northing *latitude *lat",
-        "n",
+        "*north *n",
     ],
+    "wkt": ["wkt wktgeom geomwkt geometrywkt geometry geom thegeom shape"],
 }
 _PLOT = "plot plotid plotno plotnr plotnumber plotname plotcode idplot placette parcela"
+_STAND = "stand standid compartment compartmentid cpt site siteid parcelle bestand"
 TREE_NAMES: Names = _POSITION | {
     "height": [
-        "height treeheight totalheight heighttotal htot totht hauteur hohe hoehe baumhohe altura",
+        "height treeheight totalheight heighttotal htot totht topheight hauteur hauteurtotale alturatotal hohe hoehe baumhohe altura",
         "ht hgt",
         "h",
     ],
@@ -42,19 +44,25 @@ TREE_NAMES: Names = _POSITION | {
     "crown_width": ["crownwidth crowndiameter crowndiam crownspread", "cw cd"],
     "crown_radius": ["crownradius"],
     "species": [
-        "species treespecies speciesname espece essence especie baumart",
+        "species treespecies speciesname espece essence especie baumart art scientificname taxon taxonid",
         "speciescode spp sp spcd",
         "s",
     ],
-    "plot": [_PLOT],
+    "wood_density": ["wooddensity wd wsg density rho"],
+    "plot": [_PLOT, _STAND],
     "id": ["treeid treeno treenr treenumber tree tag", "id", "number no nr n"],
 }
 PLOT_NAMES: Names = _POSITION | {
     "radius": ["radius plotradius rayon radio", "r"],
     "side": ["side sidelength plotside"],
-    "plot": [_PLOT, "name", "id"],
+    "area": ["area plotarea areaha plotareaha sizeha plotsizeha surface surfaceha flache flacheha"],
+    "cluster": ["cluster clusterid"],
+    "target": [],
+    "plot": [_PLOT, "name", "id", _STAND],
 }
-LABELS = {"species", "plot", "id"}
+LABELS = {"species", "plot", "id", "cluster", "wkt"}
+#: A table may have several columns that would do for these, and the first is as good as any.
+ANY_WILL_DO = {"id", "species", "wkt"}
 
 
 def parse_columns(

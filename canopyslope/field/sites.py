@@ -53,12 +53,14 @@ def read_plots(
     given = {role: size for role, size in (("radius", radius), ("side", side)) if size is not None}
     if len(given) > 1 or not all(0 < size < np.inf for size in given.values()):
         raise InputError("A plot has one size. Give either --radius or --side, in metres and above 0.")
-    needs = [["x"], ["y"]] if given else [["x"], ["y"], ["radius", "side"]]
+    needs = [["x"], ["y"]] if given else [["x"], ["y"], ["radius", "side", "area"]]
     table = read_table(
         source, run.crs, option="--plots", names=PLOT_NAMES, needs=needs, columns=columns, crs=crs
     )
     rows, shapes = table.rows, table.rows.geometry.to_numpy().copy()
     sizes = (pd.DataFrame(given, rows.index) if given else rows).reindex(columns=["radius", "side"])
+    if not given and "area" in rows:  # a plot that has only an area is round
+        sizes["radius"] = sizes["radius"].fillna(np.sqrt(rows["area"] / np.pi).where(sizes["side"].isna()))
     reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(run._geobox)
     is_centre = shapely.get_dimensions(shapes) == 0
     if (sizeless := is_centre & np.isnan(reach)).any():
@@ -72,8 +74,9 @@ def read_plots(
         chosen = is_centre & chosen.to_numpy()
         shapes[chosen] = shapely.buffer(shapes[chosen], reach[chosen], quad_segs=64, cap_style=style)
     numbers = pd.Series([str(number + 1) for number in range(len(rows))], rows.index)
+    told = {role: rows[role] for role in ("cluster", "target") if role in rows}
     outlines = gpd.GeoDataFrame(
-        {"plot": rows.get("plot", numbers).fillna("#" + numbers)}, geometry=shapes, crs=rows.crs
+        {"plot": rows.get("plot", numbers).fillna("#" + numbers)} | told, geometry=shapes, crs=rows.crs
     )
     return table._replace(rows=polygons_of(outlines, None, table.name))
 

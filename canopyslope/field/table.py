@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -13,9 +14,18 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyproj
+import shapely
 
 from canopyslope.errors import InputError, log
-from canopyslope.field.column_names import LABELS, LONGITUDE, Names, find_columns, parse_columns, split_unit
+from canopyslope.field.column_names import (
+    ANY_WILL_DO,
+    LABELS,
+    LONGITUDE,
+    Names,
+    find_columns,
+    parse_columns,
+    split_unit,
+)
 from canopyslope.storage import vectors
 from canopyslope.storage.spreadsheet import METRES, Sheet, decimal_mark, read_sheets, tidy, to_number
 
@@ -48,10 +58,9 @@ class _Request:
         return find_columns(header, self.names, self.chosen)
 
     def lacking(self, header: Sequence[Any]) -> list[Sequence[str]]:
-        found = self.find(header)
-        return [
-            roles for roles in [*([role] for role in self.chosen), *self.needs] if not found.keys() & roles
-        ]
+        found = set(self.find(header))
+        found |= {"x", "y", "radius"} if "wkt" in found else set()
+        return [roles for roles in [*([role] for role in self.chosen), *self.needs] if not found & set(roles)]
 
 
 def read_table(
@@ -72,7 +81,7 @@ def read_table(
     if vectors.is_vector(source):
         features = vectors.read_features(source, *(["Polygon", "Point"] if "radius" in names else ["Point"]))
         shapes, source = features.geometry, pd.DataFrame(features.drop(columns="geometry"))
-        names = {role: groups for role, groups in names.items() if role not in ("x", "y")}
+        names = {role: groups for role, groups in names.items() if role not in ("x", "y", "wkt")}
         needs = [roles for roles in needs if not {"x", "y", "radius"} & set(roles)]
     request = _Request(name, option, names, chosen, needs)
     if isinstance(source, pd.DataFrame):
@@ -87,6 +96,10 @@ def read_table(
     used = _resolve(header, request)
     if not rows:
         raise InputError(f"{name} has no rows below its header. Give a table with data.")
+    # A column of that name may hold anything, such as a plot's or a crown's shape in a word.
+    if "wkt" in used and ("x" in used or not any("(" in str(row[used["wkt"]]) for _, row in rows)):
+        del used["wkt"]
+        _resolve(header, replace(request, names={role: names[role] for role in names if role != "wkt"}))
     table = _convert(header, rows, used, name)
     if shapes is not None:
         geometry = gpd.GeoSeries(shapes.to_numpy(), table.index, own_crs or shapes.crs)
@@ -95,6 +108,8 @@ def read_table(
         x, y = table.pop("x"), table.pop("y")
         geometry = gpd.GeoSeries.from_xy(x, y, crs=own_crs or ("EPSG:4326" if in_degrees else None))
         geometry = geometry.where(x.notna() & y.notna(), None)
+    elif "wkt" in used:
+        geometry = _from_wkt(table.pop("wkt"), own_crs, name)
     else:
         geometry = gpd.GeoSeries([None] * len(table), table.index)
     located = gpd.GeoDataFrame(table, geometry=geometry)
@@ -104,6 +119,20 @@ def read_table(
     if taken:
         log.info("%s: %s.", name, ", ".join(f"{role} from '{column}'" for role, column in taken.items()))
     return FieldTable(located, name, taken)
+
+
+def _from_wkt(texts: pd.Series, crs: pyproj.CRS | None, name: str) -> gpd.GeoSeries:
+    """PostGIS puts SRID=4326; in front."""
+    parts = texts.astype("string").str.extract(r"(?is)^(?:SRID=(\d+);)?(.*)$")
+    shapes = shapely.from_wkt(parts[1].to_numpy(object, na_value=None), on_invalid="ignore")
+    if (broken := shapely.is_missing(shapes) & texts.notna()).any():
+        raise InputError(
+            f"{name}, line {broken.idxmax()}: the shape is not valid WKT. Correct or empty the cell."
+        )
+    codes = parts[0].dropna()
+    return gpd.GeoSeries(
+        shapely.force_2d(shapes), texts.index, crs or (f"EPSG:{codes.iloc[0]}" if len(codes) else None)
+    )
 
 
 def _parse_crs(crs: Any, option: str) -> pyproj.CRS | None:
@@ -209,7 +238,7 @@ def _resolve(header: Sequence[Any], request: _Request) -> dict[str, int]:
         )
     found = request.find(header)
     for role, indices in found.items():
-        if len(indices) > 1 and role not in ("id", "species"):
+        if len(indices) > 1 and role not in ANY_WILL_DO:
             rivals = [str(header[index]) for index in indices]
             remedy = f"Choose with {request.option}-columns '{role}={rivals[0]}'"
             raise InputError(
@@ -228,13 +257,14 @@ def _convert(header: Sequence[Any], rows: list[Row], used: dict[str, int], name:
     table = pd.DataFrame(index=pd.Index(lines, name="line"))
     for role, column in cells.items():
         if role in LABELS:
-            table[role] = [_label(cell) for cell in column]
+            labels = [_label(cell) for cell in column]
+            table[role] = _one_spelling(labels) if role == "species" else labels
             continue
         mark = decimal_mark(column) or table_mark
         # Coordinates are in their CRS's unit, and stem diameters in the customary centimetres.
         unit = (
             None
-            if role in ("x", "y")
+            if role in ("x", "y", "target", "area", "wood_density")
             else split_unit(header[used[role]])[1] or (0.01 if role == "dbh" else 1.0)
         )
         numbers = []
@@ -245,7 +275,21 @@ def _convert(header: Sequence[Any], rows: list[Row], used: dict[str, int], name:
                 raise InputError(f"{name}, line {line}: {role} '{cell[:40]}' {error}.") from None
         # No length is zero or negative, so 0 and -9999 stand for "not measured".
         table[role] = numbers if unit is None else np.where(np.array(numbers) > 0, numbers, np.nan)
+        if role == "area":  # in m², unless the header says hectares or no plot could be so small
+            in_hectares = "ha" in re.findall(
+                "[a-z]+", re.sub("(?<=[a-z])Ha", " ha", str(header[used[role]])).lower()
+            )
+            in_hectares |= table[role].max() < 10
+            table[role] = table[role].where(table[role] > 0) * (10_000 if in_hectares else 1)
     return table
+
+
+def _one_spelling(names: list[str | None]) -> list[str | None]:
+    """Names that differ only in case and spaces all become the commonest of their spellings."""
+    spellings: dict[str, str] = {}
+    for name, _ in Counter(filter(None, names)).most_common():
+        spellings.setdefault(" ".join(name.casefold().split()), name)
+    return [name and spellings[" ".join(name.casefold().split())] for name in names]
 
 
 def _label(cell: Any) -> str | None:

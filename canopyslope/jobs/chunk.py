@@ -14,7 +14,7 @@ from canopyslope.canopy.semivariogram import semivariance_sums
 from canopyslope.canopy.trees import duplicate_tops, excess_sums, plain_rows, tree_rows
 from canopyslope.coverage import Window
 from canopyslope.kernels.sums import block_sums
-from canopyslope.rasters.plausibility import count_symptoms
+from canopyslope.rasters.plausibility import count_slopes, count_symptoms
 from canopyslope.results.biomass_grid import BiomassGrid
 from canopyslope.results.overview import Overview, close_up
 from canopyslope.storage.folder import Folder, plain_json
@@ -67,9 +67,10 @@ class ChunkWriter:
         return {"sums": sums, "maxima": maxima}
 
     def _count(self, patch: Patch) -> dict[str, int]:
+        slopes = count_slopes(patch.trim(patch.slope))
         if "dsm" not in patch.block.cells:
-            return count_symptoms(patch.trim(patch.dtm), None)
-        symptoms = count_symptoms(patch.trim(patch.dtm), patch.trim(patch.block.cells["dsm"]))
+            return slopes | count_symptoms(patch.trim(patch.dtm), None)
+        symptoms = slopes | count_symptoms(patch.trim(patch.dtm), patch.trim(patch.block.cells["dsm"]))
         return symptoms | {"spikes": int(np.count_nonzero(patch.trim(patch.spike)))}
 
     def _write_trees(self, name: str, patch: Patch, grid: BiomassGrid) -> dict[str, Any]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 import os
-from collections.abc import Callable, Sequence
+from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import shapely
 
 from canopyslope import __version__
 from canopyslope.coverage import Sparse, Window
@@ -19,10 +20,17 @@ from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
+from canopyslope.jobs.shelving import (
+    BYTES_PER_TASK,
+    Shelves,
+    note_counts,
+    noted_counts,
+    shelve_slabs,
+    with_ground,
+)
 from canopyslope.points.cloud import listing
 from canopyslope.points.gridder import Gridder
-from canopyslope.points.las import Slab
-from canopyslope.points.lattice import Box
+from canopyslope.points.las import Role
 from canopyslope.points.shelves import GROUND, Shelf
 from canopyslope.points.survey import GridPlan, gridding_behind, plan_gridding
 from canopyslope.rasters.survey import align_raster
@@ -33,9 +41,8 @@ from canopyslope.writers.zarr_store import MapStore
 if TYPE_CHECKING:
     from canopyslope.jobs.plan import Plan
 
-BYTES_PER_TASK = 700_000_000
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
-_RECORD = "grid.json"
+_RECORD, _NOTES = "grid.json", "notes.json"
 
 
 def grid_points(
@@ -66,7 +73,7 @@ def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progr
     gridding = replace(gridding, window=with_halo)
     with suppress(OSError, ValueError, LookupError, TypeError):
         overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
-    write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
+    notes = write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
     grids = {
         name: Sparse(
             align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
@@ -75,7 +82,10 @@ def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progr
         for name in _LONG_NAMES
     }
     return replace(
-        plan, study=replace(study, coverage=replace(coverage, rasters={**coverage.rasters, **grids}))
+        plan,
+        study=replace(
+            study, coverage=replace(coverage.noting(**notes), rasters={**coverage.rasters, **grids})
+        ),
     )
 
 
@@ -87,66 +97,62 @@ def _manifest(plan: GridPlan) -> dict[str, Any]:
 
 def write_grids(
     plan: GridPlan, folder: Folder, scheduler: Scheduler, progress: Progress, *, overwrite: bool = False
-) -> None:
-    """Carries on from an earlier attempt with the same plan, and does nothing if that one finished."""
-    products = [f"{name}.tif" for name in _LONG_NAMES]
+) -> dict[str, list[str]]:
+    """Gives the notices and warnings of the work. It carries on from an earlier attempt with the same plan."""
+    products = [_NOTES, *(f"{name}.tif" for name in _LONG_NAMES)]
     scheduler.check_visible(folder)
     with claim(
         folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
     ) as ledger:
         if not all(map(folder.exists, products)):
-            slabs = plan.slabs_near(plan.window)
-            shelves = shelve_slabs(slabs, plan.gridder.shelve, ledger.work, scheduler, progress)
+            shelves = with_ground(
+                plan, shelve_slabs(plan, ledger.work, scheduler, progress), ledger.work, scheduler, progress
+            )
             store = _grid_chunks(plan, shelves, ledger, scheduler, progress)
+            counts = noted_counts([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
+            folder.write_json(_NOTES, {"notices": _removals(counts), "warnings": _groundless(plan, shelves)})
             cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
             write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()
+    notes = folder.read_json(_NOTES)
+    for level, kind in (logging.INFO, "notices"), (logging.WARNING, "warnings"):
+        for text in notes[kind]:
+            log.log(level, "%s", text)
+    return notes
 
 
-class Shelves:
-    """The shelves of a survey, by where their points are."""
-
-    def __init__(self, boxes: Sequence[tuple[Shelf, Box]]) -> None:
-        self._shelves = [shelf for shelf, _ in boxes]
-        self._boxes = np.array([box for _, box in boxes], np.int64).reshape(-1, 4)
-
-    def meeting(self, box: Box) -> list[Shelf]:
-        north, south, west, east = self._boxes.T
-        meets = (north < box.south) & (box.north < south) & (west < box.east) & (box.west < east)
-        return list(dict.fromkeys(self._shelves[index] for index in np.flatnonzero(meets)))
-
-
-def shelve_slabs(
-    slabs: Sequence[Slab],
-    shelve: Callable[[Slab], bytes],
-    work: Folder,
-    scheduler: Scheduler,
-    progress: Progress,
-) -> Shelves:
-    """Decodes the slabs that have no shelf yet."""
-    folder = work / "shelves"
-    shelves, there = [Shelf(folder, str(index)) for index in range(len(slabs))], set(folder.names())
-    jobs = [
-        partial(_shelve, shelve, *pair)
-        for pair in zip(slabs, shelves, strict=True)
-        if pair[1].name not in there
-    ]
-    run_stage("Reading points", jobs, scheduler, progress, done=len(slabs) - len(jobs))
-
-    boxes = [shelf.boxes() for shelf in shelves]
-    grounded = {slab.file.path for slab, layers in zip(slabs, boxes, strict=True) if layers[GROUND]}
-    if bare := dict.fromkeys(str(slab.file) for slab in slabs if slab.file.path not in grounded):
-        log.warning(
-            f"There are no ground points (class 2) in {listing(bare)}, so the terrain there is missing, "
-            "apart from a margin that neighbouring files reach."
-        )
-    return Shelves(
-        [(shelf, box) for shelf, layers in zip(shelves, boxes, strict=True) for box in layers if box]
+def _removals(counts: Counter[str]) -> list[str]:
+    kinds = {"high": "high above the canopy", "low": "far below the ground", "strays": "far from all others"}
+    noise = [f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind]]
+    classes = [f"{count:,} of {kind}" for kind, count in sorted(counts.items()) if kind not in kinds]
+    sentences = (
+        ("Returns removed as noise", noise),
+        ("Returns left out, which --drop-classes changes", classes),
     )
+    return [f"{words}: {', '.join(parts)}." for words, parts in sentences if parts]
 
 
-def _shelve(shelve: Callable[[Slab], bytes], slab: Slab, shelf: Shelf) -> None:
-    shelf.folder.write(shelf.name, shelve(slab))
+def _groundless(plan: GridPlan, shelves: Shelves) -> list[str]:
+    """Of the files that have no ground, in them or in any other file."""
+    lattice, bare = plan.gridder.lattice, []
+    grounds = [
+        shapely.box(b.west, b.north, b.east, b.south) for shelf in shelves.all if (b := shelf.boxes()[GROUND])
+    ]
+    index = shapely.STRtree(grounds)
+    for file in plan.files_in(plan.window.grown(-1, -1)):
+        north, south, west, east = lattice.box(lattice.window(file.bounds))
+        box = shapely.box(west, north, east, south)
+        if (
+            sum((box & grounds[near]).area for near in index.query(box)) < box.area / 10
+            and file.role is not Role.unclassified
+        ):
+            bare.append(file)
+    if not bare:
+        return []
+    return [
+        f"There are no ground points (class 2) in {listing(bare)}, so the terrain there is missing, apart from a "
+        "margin that neighbouring files reach. Give --ground filter to find it."
+    ]
 
 
 def _grid_chunks(
@@ -157,17 +163,20 @@ def _grid_chunks(
     # A store to each chunk size, because the size may change between attempts.
     store = MapStore.create(ledger.work / f"{size}.zarr", plan.geobox[plan.window.slices], layers, size)
     finished, jobs = store.written("dtm") & store.written("dsm"), []
-    for window in plan.window.tiles(size):
-        if ((window.top - top) // size, (window.left - left) // size) in finished:
-            continue
-        if near := shelves.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo))):
-            jobs.append(partial(_grid_chunk, gridder, window, near, store, window.relative_to(plan.window)))
+    for chunk in sorted(plan.window.occupied(size, plan.has_data)):
+        if ((chunk.top - top) // size, (chunk.left - left) // size) not in finished:
+            window = chunk.trimmed(plan.has_data)
+            near = shelves.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo)))
+            place, noise = window.relative_to(plan.window), ledger.work / f"noise_{size}"
+            jobs.append(partial(_grid_chunk, gridder, window, near, store, place, noise))
     run_stage("Gridding", jobs, scheduler, progress, done=len(finished))
     return store
 
 
 def _grid_chunk(
-    gridder: Gridder, window: Window, shelves: list[Shelf], store: MapStore, place: Window
+    gridder: Gridder, window: Window, shelves: list[Shelf], store: MapStore, place: Window, noise: Folder
 ) -> None:
-    for name, cells in gridder.rasters(window, shelves).items():
+    rasters, counts = gridder.rasters(window, shelves)
+    note_counts(noise, f"{window.top}_{window.left}", counts)
+    for name, cells in rasters.items():
         store.write(name, place, cells)

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import os
-import posixpath
-import re
 from functools import partial
-from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -16,13 +13,13 @@ from canopyslope.engine.ledger import claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
-from canopyslope.errors import InputError, log
-from canopyslope.jobs.grid import BYTES_PER_TASK, shelve_slabs
-from canopyslope.points.cloud import Cloud
+from canopyslope.errors import log
+from canopyslope.jobs.copies import output_names
+from canopyslope.jobs.shelving import BYTES_PER_TASK, shelve_slabs, with_ground
 from canopyslope.points.gridder import Gridder
-from canopyslope.points.las import LasFile, Returns, Slab
+from canopyslope.points.las import LasFile, Returns
 from canopyslope.points.rewriting import write_heights
-from canopyslope.points.shelves import Shelf, pack
+from canopyslope.points.shelves import Shelf
 from canopyslope.results.point_heights import Normaliser, open_for_run
 from canopyslope.results.run import as_run, open_run
 from canopyslope.storage.folder import Folder
@@ -43,12 +40,14 @@ def normalize(
     """Copy each file of a point cloud into `folder` with heights for Z, and give the paths of the copies.
 
     Vegetation in a crown of the finished `run` is measured from the ground at that crown's stem, so the crown
-    keeps its shape. All other points are measured from the ground below them. The extra dimensions `elevation`
+    keeps its shape. Vegetation between crowns gets the correction of its cell, and all other points are
+    measured from the ground below them. The extra dimensions `elevation`
     and `tree_id` hold the original Z and the crown.
     """
     run, output = as_run(run), Folder(folder)
-    cloud, gridder = open_for_run(source, run, crs, z_unit, "SRC")
-    names, progress = _output_names(cloud, output), Progress(quiet)
+    plan = open_for_run(source, run, crs, z_unit, "SRC")
+    cloud, gridder = plan.cloud, plan.gridder
+    names, progress = output_names(cloud.files, output), Progress(quiet)
     manifest = {
         "version": __version__,
         "points": cloud.fingerprint,
@@ -60,8 +59,8 @@ def normalize(
             output, manifest, names, overwrite=overwrite, manifest_name="normalize.json", last=names[-1]
         ) as ledger:
             if todo := [pair for pair in zip(cloud.files, names, strict=True) if not output.exists(pair[1])]:
-                slabs = [slab for file in cloud.files for slab in file.slabs()]
-                shelves = shelve_slabs(slabs, partial(_ground_of, gridder), ledger.work, opened, progress)
+                shelves = shelve_slabs(plan, ledger.work, opened, progress, with_surface=False)
+                shelves = with_ground(plan, shelves, ledger.work, opened, progress)
                 lattice, jobs = gridder.lattice, []
                 for file, name in todo:
                     near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
@@ -75,28 +74,6 @@ def normalize(
                     )
             ledger.clean_up()
     return [output.locate(name) for name in names]
-
-
-def _output_names(cloud: Cloud, output: Folder) -> list[str]:
-    """The files' own names, below the folder that they share. A copy of a COPC is a plain LAZ."""
-    paths = [PurePosixPath("/", str(file).replace(os.sep, "/")) for file in cloud.files]
-    shared = posixpath.commonpath([path.parent for path in paths])
-    names = [re.sub(r"(?i)\.copc(?=\.laz$)", "", str(path.relative_to(shared))) for path in paths]
-    inputs, seen = {os.path.realpath(file.path): file for file in cloud.files}, set()
-    for file, name in zip(cloud.files, names, strict=True):
-        if clash := inputs.get(os.path.realpath(output.locate(name))):
-            raise InputError(f"The output would replace its input {clash}. Choose another output folder.")
-        if name in seen:
-            raise InputError(
-                f"{file} and another file would both become {name}. Rename one, or leave it out."
-            )
-        seen.add(name)
-    return names
-
-
-def _ground_of(gridder: Gridder, slab: Slab) -> bytes:
-    returns = slab.returns()
-    return pack(gridder.place(returns, slab.file).compress(returns.is_ground, axis=0))
 
 
 def _write_file(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,6 +13,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from canopyslope import __version__
 from canopyslope.canopy.fitting import with_fitted_crowns
 from canopyslope.canopy.inputs import open_study
 from canopyslope.canopy.layers import LAYERS
@@ -32,11 +34,12 @@ from canopyslope.report.page import refresh_report, retitle
 from canopyslope.results import layout
 from canopyslope.results.run import Run, open_run
 from canopyslope.settings import Options, Settings
-from canopyslope.storage.folder import Folder
+from canopyslope.storage.folder import Folder, plain_json
 from canopyslope.writers.cog import Cog, write_cogs
 from canopyslope.writers.parquet import write_arrays
 from canopyslope.writers.zarr_store import MapStore
 
+_COARSE = 2.0  # m; larger cells leave few to a crown
 _TALLY_CHUNKS = 32  # to a task
 
 
@@ -106,7 +109,7 @@ def run(
 def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None) -> None:
     plan = replace(plan, study=with_fitted_crowns(plan.study))
     coverage, folder, work = plan.study.coverage, ledger.folder, ledger.work
-    store = _work_on_chunks(plan, ledger, scheduler, progress)
+    store = _work_on_chunks(plan, ledger, scheduler, progress, title)
 
     def stage(name: str, jobs: list[partial[Any]]) -> list[Any]:
         return run_stage(name, jobs, scheduler, progress) if jobs else []
@@ -119,6 +122,11 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
     )
     read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
     warnings = diagnose(tally.counts, replace(coverage, rasters=read))
+    if plan.with_trees and round(cell := max(coverage.cell_size), 2) > _COARSE:
+        warnings.append(
+            f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
+            "and biomass of the trees are unreliable."
+        )
     for warning in warnings:
         log.warning(warning)
     write_arrays(folder, layout.OVERVIEW, plan.overview.joined(tally.views, coverage.window))
@@ -144,19 +152,27 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
     folder.write_json(layout.SUMMARY, summary)
 
 
-def _work_on_chunks(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress) -> MapStore:
+def _work_on_chunks(
+    plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None
+) -> MapStore:
     coverage = plan.study.coverage
     layers = {
         name: (LAYERS[name].dtype_on(coverage.geobox.shape.yx), LAYERS[name].attrs) for name in plan.layers
     }
     maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
-    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size)
+    attrs = {
+        "Conventions": "CF-1.8",
+        "title": title or "Slope error of the canopy height model",
+        "source": f"canopyslope {__version__}",
+        "settings": json.dumps(plain_json(plan.manifest["settings"])),  # as text, which NetCDF can hold
+    }
+    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size, attrs, sparse=True)
 
     done = ledger.done()
     waiting = {chunk for chunk in plan.chunks if chunk_name(chunk) not in done}
     writer = ChunkWriter(store, ledger.work, coverage.window, plan.overview, plan.biomass_grid)
-    title = "Maps and trees" if plan.with_trees else "Maps"
-    with progress.stage(title, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
+    stage = "Maps and trees" if plan.with_trees else "Maps"
+    with progress.stage(stage, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
         scheduler.run(_batches(plan, writer, waiting), lambda _: advance())
     return store
 

@@ -4,7 +4,11 @@ Surfaces are C-contiguous float32 with NaN where missing, and come with a halo, 
 needs no answer. `spacing` is the metres between rows and between columns. A cell is named by its flat index.
 """
 
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,4 +19,14 @@ Spacing = tuple[float, float]
 
 def kernel(function: _Function) -> _Function:
     """Compile once for all runs, and leave the GIL to Dask's other threads."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    compiler = partial(numba.njit, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):
+        return cast(_Function, compiler(cache=True)(function))
+    # Neither the install nor the home folder can be written, as in many containers.
+    with suppress(RuntimeError, OSError, AttributeError):
+        spare = os.path.join(tempfile.gettempdir(), f"canopyslope-{os.getuid()}")
+        os.makedirs(spare, 0o700, exist_ok=True)
+        if os.lstat(spare).st_uid == os.getuid():  # a cache is code, and so must be our own
+            vars(numba.config)["CACHE_DIR"] = spare
+            return cast(_Function, compiler(cache=True)(function))
+    return cast(_Function, compiler()(function))

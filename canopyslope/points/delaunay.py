@@ -22,17 +22,23 @@ class Mesh(NamedTuple):
 
 def triangulate(points: np.ndarray, margin: int) -> Mesh:
     """Triangulate inside a frame `margin` steps from the points. Of points in one place the lowest counts."""
+    vertices, corners, twins = empty_mesh(points.take(nearby_order(points), axis=0), margin)
+    edges = _insert_all(vertices, corners, twins)
+    return Mesh(vertices, corners[:edges], twins[:edges])
+
+
+def empty_mesh(points: np.ndarray, margin: int) -> Mesh:
+    """The frame's two triangles, with room for all the points."""
     (west, north), (east, south) = (
         [int(points[:, axis].min()) - margin for axis in (0, 1)],
         [int(points[:, axis].max()) + margin for axis in (0, 1)],
     )
     vertices = np.empty((len(points) + 4, 3), np.int64)
     vertices[:4] = (west, north, 0), (east, north, 0), (east, south, 0), (west, south, 0)
-    vertices[4:] = points.take(nearby_order(points), axis=0)
+    vertices[4:] = points
     corners, twins = np.empty((2, 6 * len(vertices)), np.int32)
     corners[:6], twins[:6] = (0, 1, 2, 0, 2, 3), (-1, -1, 3, 2, -1, -1)
-    edges = _insert_all(vertices, corners, twins)
-    return Mesh(vertices, corners[:edges], twins[:edges])
+    return Mesh(vertices, corners, twins)
 
 
 def nearby_order(points: np.ndarray) -> np.ndarray:
@@ -116,11 +122,25 @@ def _insert_all(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray) ->
             new = i + 4
             triangle = locate(vertices, corners, twins, triangle, vertices[new, 0], vertices[new, 1])
             if not _merge_duplicate(vertices, corners, triangle, new):
-                doubtful[0], doubtful[1], doubtful[2] = 3 * triangle, edges, edges + 3
-                _split(corners, twins, 3 * triangle, edges, new)
-                _flip_until_delaunay(vertices, corners, twins, doubtful, new)
-                edges += 6
+                edges = insert(vertices, corners, twins, doubtful, triangle, edges, new)
     return edges
+
+
+@kernel
+def insert(
+    vertices: np.ndarray,
+    corners: np.ndarray,
+    twins: np.ndarray,
+    doubtful: np.ndarray,
+    triangle: int,
+    edges: int,
+    new: int,
+) -> int:
+    """Adds a vertex that lies in the triangle, to a mesh of so many edges, and gives their new count."""
+    doubtful[0], doubtful[1], doubtful[2] = 3 * triangle, edges, edges + 3
+    _split(corners, twins, 3 * triangle, edges, new)
+    _flip_until_delaunay(vertices, corners, twins, doubtful, new)
+    return edges + 6
 
 
 @kernel

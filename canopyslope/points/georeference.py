@@ -12,11 +12,11 @@ import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopyslope.rasters.units import FOOT, US_FOOT, horizontal_crs, vertical_unit
+from canopyslope.rasters.declared import unit_in_esri_text, unit_in_keys
+from canopyslope.rasters.units import horizontal_crs, vertical_unit
 
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
-_VERTICAL_CRS_KEY, _VERTICAL_UNIT_KEY = 4096, 4099
-_UNIT_CODES = {9001: 1.0, 9002: FOOT, 9003: US_FOOT}
+_VERTICAL_CRS_KEY = 4096
 
 
 def georeference(header: Any) -> tuple[CRS | None, float | None]:
@@ -33,11 +33,15 @@ def georeference(header: Any) -> tuple[CRS | None, float | None]:
 def _interpret(wkt: bytes, directory: bytes, doubles: bytes, texts: bytes) -> tuple[CRS | None, float | None]:
     keys = np.frombuffer(directory, "<u2", len(directory) // 8 * 4).reshape(-1, 4)[1:]
     keys = keys[keys[:, 0] > 0]  # some writers pad with a key of zeros, over which GDAL drops them all
-    crs = _parsed(wkt.decode(errors="replace").strip("\0 \r\n")) or _from_keys(keys, doubles, texts)
+    text = wkt.decode(errors="replace").strip("\0 \r\n")
+    from_text = _parsed(text)
+    crs = from_text or _from_keys(keys, doubles, texts)
     codes = {key: code for key, place, _, code in keys.tolist() if place == 0}
     height_unit = (
-        vertical_unit(crs)
-        or _UNIT_CODES.get(codes.get(_VERTICAL_UNIT_KEY, 0))
+        vertical_unit(from_text)
+        or unit_in_esri_text(text + texts.decode("latin-1"))
+        or unit_in_keys(directory)
+        or vertical_unit(crs)
         or vertical_unit(_parsed(codes.get(_VERTICAL_CRS_KEY)))
     )
     if crs is not None:

@@ -9,13 +9,15 @@ import numpy as np
 
 from canopyslope.coverage import Window
 from canopyslope.errors import InputError
+from canopyslope.points import noise
 from canopyslope.points.cells import highest, highest_points, inverse_distance, percentile
+from canopyslope.points.filter import Densification
 from canopyslope.points.ground import ground_at, mean_terrain, tin_terrain
 from canopyslope.points.holes import fill_holes
-from canopyslope.points.las import LasFile, Returns, Slab
+from canopyslope.points.las import LasFile, Returns, Role, Slab
 from canopyslope.points.lattice import Z_STEPS, Box, Lattice
 from canopyslope.points.pitfree import pit_free
-from canopyslope.points.shelves import GROUND, SURFACE, Shelf, gather, pack
+from canopyslope.points.shelves import CANDIDATES, GROUND, NO_POINTS, SURFACE, Shelf, gather, pack
 
 DTM_METHODS = {"tin": tin_terrain, "mean": mean_terrain}
 DSM_METHODS = ("max", "p95", "idw", "pitfree")
@@ -26,6 +28,7 @@ class Gridder:
     lattice: Lattice
     dtm_method: str = "tin"
     dsm_method: str = "max"
+    filter: Densification = Densification()
 
     @property
     def ground_reach(self) -> int:
@@ -40,59 +43,93 @@ class Gridder:
     @property
     def halo(self) -> int:
         """The cells around a window whose points can matter to it."""
-        return self._cells(self.ground_reach) + 2 * self._cells(2 * self.hole_radius) + 4
+        terrain = self._cells(self.ground_reach) + self._cells(self.lattice.length(noise.REACH))
+        return terrain + 2 * self._cells(2 * self.hole_radius) + 4
 
     def _cells(self, steps: int) -> int:
         return -(-steps // self.lattice.steps)
 
-    def place(self, returns: Returns, file: LasFile) -> np.ndarray:
-        """The returns on the lattice."""
+    def place(self, returns: Returns, file: LasFile) -> tuple[np.ndarray, np.ndarray]:
+        """The returns on the lattice, and whether each is a stray, outside the bounds that the rest were found in."""
         lattice = self.lattice
-        points = lattice.place(returns.raw, returns.scales, returns.offsets)
+        points, strays = (
+            lattice.place(returns.raw, returns.scales, returns.offsets),
+            np.zeros(len(returns.raw), bool),
+        )
         if len(points):
-            box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds))
-            if not claimed.grown(lattice.steps).holds(box):
-                raise InputError(
-                    f"{file} has points outside the bounds in its header, by which the work is planned. "
-                    "Repair the header (lasinfo -repair, or pdal translate), or copy the file again."
-                )
+            box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds)).grown(lattice.steps)
+            if not claimed.holds(box):
+                strays = ~claimed.has(points)
+                if not file.parts and (strays & ~returns.is_void).any():
+                    raise InputError(
+                        f"{file} has points outside the bounds in its header, by which the work is planned. "
+                        "Repair the header (lasinfo -repair, or pdal translate), or copy the file again."
+                    )
             if not lattice.box(lattice.whole).holds(box):
                 lattice.move_inside(points)
-        return points
+        return points, strays
 
-    def shelve(self, slab: Slab) -> bytes:
-        """The points of the slab that the methods need."""
-        returns = slab.returns()
-        points = self.place(returns, slab.file)
-        ground = points.compress(returns.is_ground, axis=0)
-        if self.dsm_method in ("idw", "pitfree"):
-            points = points.compress(returns.is_first, axis=0)
-        if self.dsm_method in ("max", "pitfree") and len(points):
-            north, south, west, east = (edge // self.lattice.steps for edge in Box.around(points))
-            window = Window(north, south + 1, west, east + 1)
-            # Points that are scattered more thinly seldom share a cell, and their window could be vast.
-            if window.shape[0] * window.shape[1] <= 8 * len(points):
-                points = self._one_to_a_cell(points, window)
-        return pack(ground, points)
+    def shelve(self, slab: Slab, with_surface: bool = True) -> tuple[bytes, dict[str, int]]:
+        """The points of the slab that the methods need, and the counts of those that are left out."""
+        returns, file = slab.returns(), slab.file
+        points, strays = self.place(returns, file)
+        counts = {f"class {c}": n for c in file.dropped if (n := int(np.count_nonzero(returns.classes == c)))}
+        counts["strays"], kept = int(np.count_nonzero(strays & ~returns.is_void)), ~(returns.is_void | strays)
+        ground, surface, candidates = points.compress(kept & returns.is_ground, axis=0), NO_POINTS, NO_POINTS
+        if file.role is Role.unclassified:
+            candidates = self.filter.candidates(self.lattice, points.compress(kept & returns.is_last, axis=0))
+        if with_surface:
+            kept &= returns.is_first if self.dsm_method in ("idw", "pitfree") else True
+            surface = points if kept.all() else points.compress(kept, axis=0)
+        return pack(ground, surface, candidates), counts
+
+    def filter_box(self, block: Box) -> Box:
+        return block.grown(self.lattice.length(self.filter.reach))
+
+    def find_ground(self, block: Box, shelves: Sequence[Shelf]) -> bytes:
+        """A shelf of the ground that the filter finds in one of its blocks."""
+        ground = self.filter.ground(self.lattice, block, gather(shelves, CANDIDATES, self.filter_box(block)))
+        return pack(ground.compress(block.has(ground), axis=0))
+
+    def ground(self, shelves: Sequence[Shelf], box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """The ground points in the box, and apart from them the echoes that were classed as ground."""
+        wide = box.grown(self.lattice.length(noise.REACH))
+        points = gather(shelves, GROUND, wide)
+        echoes, inside = noise.sunken(points, *self.lattice.squares(wide, noise.PATCH)), box.has(points)
+        return points.compress(inside & ~echoes, axis=0), points[inside & echoes]
 
     def _one_to_a_cell(self, points: np.ndarray, window: Window) -> np.ndarray:
         best = highest_points(points, window, self.lattice.steps)
         return points.take(best[best >= 0], axis=0)
 
-    def rasters(self, window: Window, shelves: Sequence[Shelf]) -> dict[str, np.ndarray]:
-        """The window's `dtm` and `dsm`, in float32 metres."""
+    def rasters(
+        self, window: Window, shelves: Sequence[Shelf]
+    ) -> tuple[dict[str, np.ndarray], dict[str, int]]:
+        """The window's `dtm` and `dsm` in float32 metres, and the counts of the noise that was removed from it."""
         lattice, steps = self.lattice, self.lattice.steps
-        ground = gather(shelves, GROUND, lattice.box(window.grown(self.halo, self.halo)))
+        spare = self._cells(lattice.length(noise.REACH))
+        ground, echoes = self.ground(shelves, lattice.box(window.grown(*[self.halo - spare] * 2)))
         wide = window.grown(*[self._cells(2 * self.hole_radius)] * 2).clipped_to(lattice.whole)
-        surface = self._surface(wide, shelves, ground)
+        around = wide.grown(
+            *[self._cells(2 * self.hole_radius) + 1 if self.dsm_method == "pitfree" else 1] * 2
+        )
+        box = lattice.box(around).grown(lattice.length(2 * noise.COLUMN))
+        points, columns = gather(shelves, SURFACE, box), lattice.squares(box.grown(1), noise.COLUMN)
+        floating = noise.above(points, noise.ceilings(points, ground, *columns), *columns)
+        counts = {"high": points[floating], "low": echoes}
+        if len(echoes):
+            suspects = np.flatnonzero(np.isin(points[:, 0], echoes[:, 0]))
+            floating[suspects] |= np.isin(points[suspects].view("V12"), echoes.view("V12")).ravel()
+        surface = self._surface(wide, around, points[~floating] if floating.any() else points, ground)
         dsm = fill_holes(surface, self.hole_radius / steps)[window.relative_to(wide).slices]
         dtm = DTM_METHODS[self.dtm_method](ground, window, steps, self.ground_reach, ~np.isnan(dsm))
-        return {"dtm": (dtm / Z_STEPS).astype(np.float32), "dsm": (dsm / Z_STEPS).astype(np.float32)}
+        rasters = {"dtm": (dtm / Z_STEPS).astype(np.float32), "dsm": (dsm / Z_STEPS).astype(np.float32)}
+        return rasters, {
+            kind: int(lattice.box(window).has(removed).sum()) for kind, removed in counts.items()
+        }
 
-    def _surface(self, window: Window, shelves: Sequence[Shelf], ground: np.ndarray) -> np.ndarray:
+    def _surface(self, window: Window, around: Window, points: np.ndarray, ground: np.ndarray) -> np.ndarray:
         lattice, steps, reach = self.lattice, self.lattice.steps, 2 * self.hole_radius
-        around = window.grown(*[self._cells(reach) + 1 if self.dsm_method == "pitfree" else 1] * 2)
-        points = gather(shelves, SURFACE, lattice.box(around))
         if self.dsm_method == "max":
             return highest(points, window, steps)
         if self.dsm_method == "p95":

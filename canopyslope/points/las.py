@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 import os
 import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from importlib.util import find_spec
 from typing import IO, Any, NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
 from pyproj import CRS
@@ -17,6 +20,8 @@ from pyproj import CRS
 from canopyslope.errors import InputError, redact
 from canopyslope.points.georeference import georeference
 from canopyslope.points.lattice import Bounds
+from canopyslope.rasters.grids import reproject
+from canopyslope.storage.archives import local_version, open_local
 from canopyslope.storage.folder import is_url
 
 GROUND, NOISE = 2, (7, 18)
@@ -25,14 +30,25 @@ SLAB_SIZE = 2_000_000
 _REFETCH = "Copy or export it again."
 
 
+class Role(Enum):
+    """What a file says of the ground."""
+
+    classified = auto()  # it is class 2, if the file has any
+    unclassified = auto()  # the filter must find it
+    ground = auto()  # all of the file
+    canopy = auto()  # nothing: other files hold it
+
+
 class Returns(NamedTuple):
     #: Rows of X, Y and Z as they are stored; the scales and offsets lead to map units and metres.
     raw: np.ndarray
     scales: np.ndarray
     offsets: np.ndarray
+    classes: np.ndarray
     is_ground: np.ndarray
     is_first: np.ndarray
-    #: Noise, or withheld.
+    is_last: np.ndarray
+    #: Noise, withheld, or of a class that is dropped.
     is_void: np.ndarray
 
     @classmethod
@@ -41,16 +57,38 @@ class Returns(NamedTuple):
         leading = np.dtype({"names": ["xyz"], "formats": ["V12"], "itemsize": records.array.itemsize})
         raw = records.array.view(leading)["xyz"].copy().view("<i4").reshape(-1, 3)
         classes, units = np.ascontiguousarray(records.classification), np.array([1, 1, file.height_unit])
-        is_void = (classes == NOISE[0]) | (classes == NOISE[1]) | (np.asarray(records.withheld) != 0)
-        is_first = np.asarray(records.return_number) <= 1  # 0 in files that do not number their returns
-        return cls(raw, records.scales * units, records.offsets * units, classes == GROUND, is_first, is_void)
+        scales, offsets = records.scales * units, records.offsets * units
+        if file.reprojection and len(raw):
+            places = np.column_stack(
+                reproject(*(raw[:, :2] * scales[:2] + offsets[:2]).T, *file.reprojection)
+            )
+            scales[:2], offsets[:2] = 0.001, file.bounds[:2]
+            raw[:, :2] = np.clip(np.nan_to_num(np.rint((places - offsets[:2]) / 0.001)), -(2**31), 2**31 - 1)
+        is_void = np.isin(np.arange(256), [*NOISE, *file.dropped]).take(classes) | (
+            np.asarray(records.withheld) != 0
+        )
+        is_ground = (
+            (classes == GROUND)
+            if file.role is Role.classified
+            else np.full(len(raw), file.role is Role.ground)
+        )
+        number = np.asarray(records.return_number)  # 0 in files that do not number their returns
+        is_last = (number >= np.asarray(records.number_of_returns)) | (number == 0)
+        return cls(raw, scales, offsets, classes, is_ground, number <= 1, is_last, is_void)
+
+    def only(self, kept: np.ndarray) -> Returns:
+        if kept.all():
+            return self
+        return Returns(
+            self.raw.compress(kept, axis=0), self.scales, self.offsets, *(flags[kept] for flags in self[3:])
+        )
 
     def without_void(self) -> Returns:
-        if not self.is_void.any():
-            return self
-        kept = ~self.is_void
-        flags = (flag[kept] for flag in (self.is_ground, self.is_first, self.is_void))
-        return Returns(self.raw.compress(kept, axis=0), self.scales, self.offsets, *flags)
+        return self.only(~self.is_void)
+
+    @property
+    def xyz(self) -> np.ndarray:
+        return self.raw * self.scales + self.offsets
 
 
 @dataclass(frozen=True)
@@ -60,11 +98,19 @@ class LasFile:
     pulses: int
     bounds: Bounds
     lowest: float  # in the file's unit
-    crs: CRS | None
+    crs: CRS | None = field(compare=False)
     #: Metres in a unit of height; None until the cloud has settled it, if the file does not say.
     height_unit: float | None
     #: Changes when the file does.
     stamp: str
+    point_format: int
+    role: Role = Role.classified
+    dropped: tuple[int, ...] = ()
+    #: From the file's CRS to one whose metres are those of the ground, in which `bounds` then are.
+    reprojection: tuple[str, str] | None = None
+    #: Where the header's bounds mislead: the boxes that hold the points, and the share of them that is covered.
+    parts: tuple[Bounds, ...] = ()
+    covered: float = 1.0
 
     def __str__(self) -> str:
         return redact(self.path)
@@ -79,11 +125,16 @@ class LasFile:
         count, pulses = header.point_count, int(header.number_of_points_by_return[0])
         pulses = pulses if 0 < pulses <= count else count
         bounds, stamp = (west, south, east, north), f"{size} {version}"
-        return cls(path, count, pulses, bounds, lowest, *georeference(header), stamp)
+        return cls(path, count, pulses, bounds, lowest, *georeference(header), stamp, header.point_format.id)
 
     def slabs(self) -> list[Slab]:
         starts = range(0, self.count, SLAB_SIZE)
         return [Slab(self, start, min(SLAB_SIZE, self.count - start)) for start in starts]
+
+    def record(self, user: bytes, number: int) -> bytes:
+        """The content of a variable-length record as it is stored, which laspy does not keep."""
+        with _open(self.path)[0] as stream:
+            return next((stream.read(size) for size in seek_record(stream, user, number)), b"")
 
     def header(self) -> Any:
         """laspy's, with the extended records."""
@@ -102,11 +153,11 @@ class Slab:
     count: int
 
     def returns(self) -> Returns:
-        """Those that are neither noise nor withheld."""
+        """All of them, the void ones too."""
         from laspy import DecompressionSelection as Fields
 
         needed = Fields.base() | Fields.Z | Fields.CLASSIFICATION | Fields.FLAGS
-        return Returns.from_records(self.records(needed.to_lazrs()), self.file).without_void()
+        return Returns.from_records(self.records(needed.to_lazrs()), self.file)
 
     def records(self, fields: Any = None) -> Any:
         """laspy's point records. In LAZ of formats 6 to 10, only the `fields` need be decoded."""
@@ -140,6 +191,17 @@ class Slab:
         return content[(self.start - skipped) * header.point_format.size :]
 
 
+def seek_record(stream: IO[bytes], user: bytes, number: int) -> Iterator[int]:
+    """Moves to the content of each such variable-length record, and gives its size."""
+    position = _number_at(stream, 94, "<H")
+    for _ in range(_number_at(stream, 100, "<I")):
+        stream.seek(position)
+        owner, kind, size = struct.unpack("<2x16sHH32x", stream.read(54))
+        if (owner.rstrip(b"\0"), kind) == (user, number):
+            yield size
+        position += 54 + size
+
+
 def require_laspy() -> None:
     if not (find_spec("laspy") and find_spec("lazrs")):
         raise InputError(
@@ -151,11 +213,11 @@ def require_laspy() -> None:
 def _open(path: str) -> tuple[IO[bytes], object]:
     """The file, and something that changes when it is written again."""
     if is_url(path):
-        from canopyslope.points.download import open_url
+        from canopyslope.storage.download import open_url
 
         return open_url(path)
     try:
-        return open(path, "rb"), os.stat(path).st_mtime_ns
+        return open_local(path), local_version(path)[1]
     except OSError as error:
         raise InputError(
             f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
@@ -174,7 +236,12 @@ def _blaming(path: str) -> Iterator[None]:
     except BaseException as error:
         # A panic in lazrs is no Exception, and its class cannot be imported.
         panic = type(error).__name__ == "PanicException"
-        if not (panic or isinstance(error, LaspyException | LazrsError | ValueError | struct.error)):
+        if not (
+            panic
+            or isinstance(
+                error, LaspyException | LazrsError | ValueError | struct.error | BadZipFile | zlib.error
+            )
+        ):
             raise
         raise InputError(
             f"{redact(path)} is truncated or damaged, or its header claims more points than it holds "

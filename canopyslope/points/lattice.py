@@ -95,6 +95,21 @@ class Lattice:
         """The longer of two lengths, in steps."""
         return round(max(metres / self.resolution, cells) * self.steps)
 
+    @property
+    def shift(self) -> tuple[int, int]:
+        """From east and south in steps to the same from the origin of the CRS, where all tilings agree."""
+        return self.west * self.steps, -self.north * self.steps
+
+    def squares(self, box: Box, metres: float) -> tuple[Window, int, tuple[int, int]]:
+        """The squares of that size from the origin of the CRS that a box touches; their size in steps; the shift."""
+        size, (east, south) = self.length(metres), self.shift
+        rows, cols = np.add(box[:2], south).tolist(), np.add(box[2:], east).tolist()
+        return (
+            Window(rows[0] // size, -(-rows[1] // size), cols[0] // size, -(-cols[1] // size)),
+            size,
+            self.shift,
+        )
+
     def box(self, window: Window) -> Box:
         return Box(*(edge * self.steps for edge in window))
 

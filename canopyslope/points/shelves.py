@@ -19,17 +19,17 @@ from canopyslope.kernels import kernel
 from canopyslope.points.lattice import Box
 from canopyslope.storage.folder import Folder
 
-GROUND, SURFACE = 0, 1  # the layers
+GROUND, SURFACE, CANDIDATES = 0, 1, 2  # the layers; the last is what the ground filter chooses from
 _BLOCKS, _POINT_BYTES = 64, 12
 _INDEX = np.dtype([("box", "<i4", 4), ("block", "<i4"), ("starts", "<i4", _BLOCKS**2 + 1)])
-_INDEX_BYTES = 2 * _INDEX.itemsize
-_NO_POINTS = np.empty((0, 3), np.int32)
+_INDEX_BYTES = 3 * _INDEX.itemsize
+NO_POINTS = np.empty((0, 3), np.int32)
 
 
-def pack(ground: np.ndarray, surface: np.ndarray = _NO_POINTS) -> bytes:
+def pack(ground: np.ndarray, surface: np.ndarray = NO_POINTS, candidates: np.ndarray = NO_POINTS) -> bytes:
     """The content of a shelf."""
-    index, parts, start = np.zeros(2, _INDEX), [], 0
-    for layer, points in enumerate((ground, surface)):
+    index, parts, start = np.zeros(3, _INDEX), [], 0
+    for layer, points in enumerate((ground, surface, candidates)):
         if len(points):
             box = Box.around(points)
             block = -(-max(box.south - box.north, box.east - box.west) // _BLOCKS)
@@ -80,7 +80,7 @@ class TemporaryShelf(Shelf):
 
 def gather(shelves: Iterable[Shelf], layer: int, box: Box) -> np.ndarray:
     """The layer's points in the box."""
-    return np.concatenate([_NO_POINTS, *(part for shelf in shelves for part in shelf.read(layer, box))])
+    return np.concatenate([NO_POINTS, *(part for shelf in shelves for part in shelf.read(layer, box))])
 
 
 def _remove(path: str, owner: int) -> None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain
 from numbers import Real
 from operator import getitem
 from typing import Any, cast
@@ -21,17 +22,25 @@ from odc.geo.geobox import GeoBox
 
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Window
 from canopyslope.errors import InputError, log, redact
+from canopyslope.points.classes import parse_classes
 from canopyslope.points.cloud import Cloud, open_cloud
 from canopyslope.points.gridder import DSM_METHODS, DTM_METHODS, Gridder
-from canopyslope.points.las import LasFile, Slab
-from canopyslope.points.lattice import Lattice
+from canopyslope.points.las import LasFile, Role, Slab
+from canopyslope.points.lattice import Box, Lattice
 from canopyslope.points.shelves import Shelf, TemporaryShelf
-from canopyslope.rasters.survey import checked_bounds, checked_chunk_size
+from canopyslope.rasters.mosaic import chunk_windows, common
+from canopyslope.rasters.survey import check_chunks, checked_bounds, checked_chunk_size
 from canopyslope.settings import PRESETS, check_choice
 from canopyslope.storage.sources import listed
 
 _RESOLUTIONS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0, 100.0)  # m
 _PULSES_PER_CELL = 1.4  # at random, these leave a quarter of the cells to be filled
+_MOST_CELLS_PER_POINT = 200
+_FEWEST_PULSES = 2.0  # per m²
+_SPARSE = (
+    "With {:.2g} pulses per m², most apexes and small crowns are missed. Tree counts, tree heights, DV and the biomass "
+    "of trees are unreliable; slopes and mean canopy heights suffer less."
+)
 _POINTS_PER_CHUNK = 6_000_000
 
 
@@ -55,16 +64,79 @@ class GridPlan:
 
     @cached_property
     def _footprints(self) -> np.ndarray:
-        lattice, halo = self.gridder.lattice, self.gridder.halo
-        return np.array([lattice.window(file.bounds).grown(halo, halo) for file in self.cloud.files])
+        """Of each part of each file: its window, and the file's number."""
+        files, lattice = enumerate(self.cloud.files), self.gridder.lattice
+        return np.array(
+            [(*lattice.window(box), n) for n, file in files for box in file.parts or [file.bounds]]
+        )
+
+    def files_in(self, window: Window) -> list[LasFile]:
+        top, bottom, left, right, number = self._footprints.T
+        near = (
+            (top <= window.bottom) & (window.top <= bottom) & (left <= window.right) & (window.left <= right)
+        )
+        return [self.cloud.files[index] for index in np.unique(number[near])]
+
+    def has_data(self, window: Window) -> bool:
+        """The terrain spans gaps between files, so that ground on two sides of a window may reach into it."""
+        return bool(
+            self.files_in(
+                window.grown(*[self.gridder.ground_reach // self.gridder.lattice.steps // 2 + 2] * 2)
+            )
+        )
+
+    def blocks_near(self, window: Window) -> dict[Box, list[LasFile]]:
+        """The blocks of the ground filter that a window needs, each with its unclassified files."""
+        gridder, lattice, blocks = self.gridder, self.gridder.lattice, {}
+        wide = window.grown(gridder.halo, gridder.halo)
+        for file in (file for file in self.files_in(wide) if file.role is Role.unclassified):
+            for bounds in file.parts or [file.bounds]:
+                if part := common(lattice.window(bounds).grown(1, 1), wide):
+                    blocks |= dict.fromkeys(gridder.filter.blocks(lattice, lattice.box(part)))
+        cells = {
+            block: Window(*(edge // lattice.steps for edge in gridder.filter_box(block))) for block in blocks
+        }
+        return {
+            b: [f for f in self.files_in(cells[b].grown(1, 1)) if f.role is Role.unclassified]
+            for b in sorted(blocks)
+        }
 
     def files_near(self, window: Window) -> list[LasFile]:
-        top, bottom, left, right = self._footprints.T
-        near = (top < window.bottom) & (window.top < bottom) & (left < window.right) & (window.left < right)
-        return [self.cloud.files[index] for index in np.flatnonzero(near)]
+        return self.files_in(window.grown(self.gridder.halo, self.gridder.halo))
 
     def slabs_near(self, window: Window) -> list[Slab]:
-        return [slab for file in self.files_near(window) for slab in file.slabs()]
+        """Those of the filter's blocks too."""
+        files = chain(self.files_near(window), *self.blocks_near(window).values())
+        return [slab for file in dict.fromkeys(files) for slab in file.slabs()]
+
+    def lazy_shelves(self, window: Window, graph: dict[Any, Task]) -> list[TaskRef]:
+        """Adds the tasks that give a window's shelves. Keys name slabs and blocks, so that windows share them."""
+
+        def shelves(files: list[LasFile]) -> list[TaskRef]:
+            slabs = {
+                (f"decode-{self.token}", str(slab.file), slab.start): slab
+                for f in files
+                for slab in f.slabs()
+            }
+            graph.update(
+                {
+                    key: Task(key, _shelve, self.gridder, slab)
+                    for key, slab in slabs.items()
+                    if key not in graph
+                }
+            )
+            return [TaskRef(key) for key in slabs]
+
+        needed = shelves(self.files_near(window))
+        for block, files in self.blocks_near(window).items():
+            key = f"filter-{self.token}", *block
+            graph[key] = Task(key, _find_ground, self.gridder, block, *shelves(files))
+            needed.append(TaskRef(key))
+        return needed
+
+    @cached_property
+    def token(self) -> str:
+        return tokenize(self.cloud.fingerprint, repr(self.gridder))
 
 
 def plan_gridding(
@@ -78,6 +150,9 @@ def plan_gridding(
     z_unit: str | None = None,
     bounds: Any = None,
     chunk_size: int | None = None,
+    ground: str | None = None,
+    ground_points: Any = None,
+    drop_classes: Any = None,
     option: str = "--points",
 ) -> GridPlan:
     """Checks the options and the files, and decodes only a sample of the points."""
@@ -93,13 +168,22 @@ def plan_gridding(
         raise InputError(f"--resolution cannot be {resolution}. Give metres, from 0.01 to 1000.")
     bounds, chunk_size = checked_bounds(bounds), checked_chunk_size(chunk_size)
 
-    cloud = open_cloud(source, crs=crs, z_unit=z_unit, option=option)
+    classes = {"ground": ground, "ground_points": ground_points, "drop_classes": drop_classes}
+    cloud = open_cloud(source, crs=crs, z_unit=z_unit, option=option, **classes)
     area, count = cloud.area, sum(file.count for file in cloud.files)
     resolution, notices = _resolution(resolution, cloud.pulse_density)
     lattice = cloud.lattice(resolution)
     window = _crop(lattice, bounds, cloud)
-    for notice in notices:
-        log.info(notice)
+    cells = min(area / resolution**2, math.prod(window.shape))
+    if cells > max(_MOST_CELLS_PER_POINT * count, 10**7):
+        raise InputError(
+            f"--resolution {resolution:g} gives {cells:,.0f} cells for the {count:,} points of {cloud}, and the limit is "
+            f"{_MOST_CELLS_PER_POINT} to a point. Give a coarser one, such as {suitable_resolution(cloud.pulse_density):g}."
+        )
+    warnings = [_SPARSE.format(cloud.pulse_density)] if cloud.pulse_density < _FEWEST_PULSES else []
+    for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):
+        for text in texts:
+            log.log(level, "%s", text)
     fitting = 2 ** math.floor(math.log2(math.sqrt(_POINTS_PER_CHUNK * area / count) / resolution))
     inputs = {
         "points": {
@@ -115,14 +199,23 @@ def plan_gridding(
             "crs": None if crs is None else str(crs),
             "z_unit": z_unit,
             "bounds": bounds,
+            "ground": ground,
+            "drop_classes": None if drop_classes is None else list(parse_classes(drop_classes) or ["none"]),
         },
     }
+    if ground_points is not None:
+        inputs["ground_points"] = {
+            "sources": [redact(name) for name in listed(ground_points)],
+            "fingerprint": cloud.fingerprint,
+        }
+    chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
+    check_chunks(window, chunk_size)
     return GridPlan(
         cloud,
         Gridder(lattice, dtm_method, dsm_method),
         window,
-        int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE)),
-        {"inputs": inputs, "notices": [*cloud.notices, *notices]},
+        chunk_size,
+        {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings},
     )
 
 
@@ -163,13 +256,20 @@ def open_points(
     z_unit: str | None = None,
     bounds: Any = None,
     chunk_size: int | None = None,
+    ground: str | None = None,
+    ground_points: Any = None,
+    drop_classes: Any = None,
 ) -> xr.Dataset:
-    """Classified LAS, LAZ or COPC files as a lazy survey with a `dtm` and a `dsm`.
+    """LAS, LAZ or COPC files as a lazy survey with a `dtm` and a `dsm`.
 
     `source` is a file, a folder, a glob or a URL, or a list of them. `resolution` is in metres, and by
     default follows from the density of the points. `dtm_method` is "tin" (the default) or "mean".
     `dsm_method` is "max" (the default), "p95", "idw" or "pitfree". A `preset` chooses those three as its
     paper did, unless they are given. `crs`, `z_unit`, `bounds` and `chunk_size` are as for `open_survey`.
+
+    `ground` is "classes" for class 2, "filter" to find the ground anew, or by default "auto", which filters only
+    the files without class 2. `ground_points` names files that hold nothing but ground. `drop_classes`, such as
+    "6,13-17" or "none", are left out; by default those are roofs, wires and bridges.
 
     Each computation decodes the points that it needs anew, so save a survey that is used more than once.
     `run` does that by itself, in the folder `grid` of its output.
@@ -184,6 +284,9 @@ def open_points(
         z_unit=z_unit,
         bounds=bounds,
         chunk_size=chunk_size,
+        ground=ground,
+        ground_points=ground_points,
+        drop_classes=drop_classes,
     )
     rasters = {name: _GriddedRaster(plan, name) for name in ("dtm", "dsm")}
     chunk_size = plan.chunk_size if plan.chunk_size < DEFAULT_CHUNK_SIZE else chunk_size
@@ -201,32 +304,30 @@ class _GriddedRaster:
     name: str
 
     def has_data(self, window: Window) -> bool:
-        return bool(self.plan.files_near(window))
+        return self.plan.has_data(window)
 
     def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
-        """Keys name slabs and windows, so that the DTM, the DSM and neighbouring chunks share their tasks."""
-        gridder = self.plan.gridder
-        token = tokenize(self.plan.cloud.fingerprint, repr(gridder))
-        name = f"{self.name}-{tokenize(token, list(row_edges), list(col_edges))}"
-        graph: dict[Any, Task] = {}
-        for row, rows in enumerate(pairwise(map(int, row_edges))):
-            for col, cols in enumerate(pairwise(map(int, col_edges))):
-                window, shelves = Window(*rows, *cols), []
-                for slab in self.plan.slabs_near(window):
-                    key = f"decode-{token}", str(slab.file), slab.start
-                    if key not in graph:
-                        graph[key] = Task(key, _shelve, gridder, slab)
-                    shelves.append(TaskRef(key))
-                both = f"grid-{token}", *window
-                graph[both] = Task(both, _grid, gridder, window, *shelves)
-                graph[name, row, col] = Task((name, row, col), getitem, TaskRef(both), self.name)
+        """The DTM and the DSM share their tasks."""
+        plan, graph = self.plan, dict[Any, Task]()
+        name = f"{self.name}-{tokenize(plan.token, list(row_edges), list(col_edges))}"
+        for (row, col), window in chunk_windows(list(map(int, row_edges)), list(map(int, col_edges))):
+            key, both = (name, row, col), (f"grid-{plan.token}", *window)
+            if plan.has_data(window):
+                graph[both] = Task(both, _grid, plan.gridder, window, *plan.lazy_shelves(window, graph))
+                graph[key] = Task(key, getitem, TaskRef(both), self.name)
+            else:
+                graph[key] = Task(key, np.full, window.shape, np.nan, np.float32)
         chunks = tuple(np.diff(row_edges).tolist()), tuple(np.diff(col_edges).tolist())
         return da.Array(graph, name, chunks, meta=np.empty((0, 0), np.float32))
 
 
 def _shelve(gridder: Gridder, slab: Slab) -> Shelf:
-    return TemporaryShelf(gridder.shelve(slab))
+    return TemporaryShelf(gridder.shelve(slab)[0])
+
+
+def _find_ground(gridder: Gridder, block: Box, *shelves: Shelf) -> Shelf:
+    return TemporaryShelf(gridder.find_ground(block, shelves))
 
 
 def _grid(gridder: Gridder, window: Window, *shelves: Shelf) -> dict[str, np.ndarray]:
-    return gridder.rasters(window, shelves)
+    return gridder.rasters(window, shelves)[0]

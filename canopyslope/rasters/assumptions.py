@@ -14,7 +14,14 @@ from canopyslope.errors import InputError, log
 from canopyslope.rasters import grids
 from canopyslope.rasters.headers import Header
 from canopyslope.rasters.tile import Coding
-from canopyslope.rasters.units import height_unit, unit_name, vertical_unit
+from canopyslope.rasters.units import (
+    height_unit,
+    named_unit,
+    unit_name,
+    vertical_datum,
+    vertical_unit,
+    z_units,
+)
 
 #: Stands in a notice for the inputs that it holds for.
 INPUTS = "\0"
@@ -121,11 +128,11 @@ def height_codings(
     """For each header, the way from its stored numbers to metres."""
     kinds = {name: dict.fromkeys((h.crs, h.band_unit) for h in headers) for name, headers in inputs.items()}
     # A vertical CRS speaks for the whole survey, and a band's unit only for the tiles of its own input.
-    vertical = [unit for found in kinds.values() for crs, _ in found if (unit := _vertical(crs))]
-    codings = {}
+    vertical = [band or unit for found in kinds.values() for crs, band in found if (unit := _vertical(crs))]
+    codings, given = {}, _given_units(inputs, z_unit, notices)
     for name, headers in inputs.items():
         stated = [unit for crs, band in kinds[name] if (unit := band or _vertical(crs))] or vertical
-        units = {kind: _unit(*kind, z_unit, stated, name, notices) for kind in kinds[name]}
+        units = {kind: _unit(*kind, given[name], stated, name, notices) for kind in kinds[name]}
         codings[name] = [header.coding(units[header.crs, header.band_unit], nodata) for header in headers]
         if nodata is None and not all(header.declares_gaps for header in headers):
             notices.add(
@@ -136,6 +143,42 @@ def height_codings(
         if any(header.unused_bands for header in headers):
             notices.add(f"Heights are read from the first band of {INPUTS}; the others are ignored.", name)
     return codings
+
+
+def _given_units(
+    inputs: Mapping[str, list[Header]], z_unit: str | None, notices: Notices
+) -> dict[str, str | None]:
+    """Small units are for packing heights into integers, which a CHM often is and its DTM is not."""
+    given = z_units(z_unit, list(inputs))
+    if "chm" in inputs and (named_unit(z_unit) or 1) <= 0.1:
+        if all(h.dtype.kind == "f" for h in inputs["dtm"]) and all(
+            h.dtype.kind != "f" for h in inputs["chm"]
+        ):
+            notices.add(
+                f"--z-unit {z_unit} is taken to be that of the CHM alone, since the DTM holds no integers."
+            )
+            return given | {"dtm": None}
+        text = f"--z-unit {z_unit} is taken for the DTM too. If only the CHM is in it, give --z-unit 'chm={z_unit}'."
+        notices.add(text, level=logging.WARNING)
+    return given
+
+
+def check_datums(inputs: Mapping[str, list[Header]], notices: Notices) -> None:
+    """A CHM counts from the ground, whatever its CRS says."""
+    ground, surface = (
+        {
+            datum
+            for crs in {h.crs for h in inputs.get(name, [])}
+            if crs and (datum := vertical_datum(grids.parsed(crs)))
+        }
+        for name in ("dtm", "dsm")
+    )
+    if len(datums := sorted(ground | surface)) > 1:
+        notices.add(
+            f"The files name different vertical datums: {' and '.join(datums)}. Their heights are used as they are, so "
+            "any gap between the datums goes into the trees. Convert them to one first (gdalwarp -t_srs).",
+            level=logging.WARNING,
+        )
 
 
 def _vertical(crs: str | None) -> float | None:

@@ -14,8 +14,10 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags
 
 from canopyslope.errors import InputError, redact
+from canopyslope.rasters.declared import declared_unit
 from canopyslope.rasters.tile import Coding, RasterFile, Tile, damaged
 from canopyslope.rasters.units import named_unit
+from canopyslope.storage.archives import local_version
 from canopyslope.storage.folder import is_url
 
 MAX_SIDE = 2_000_000  # cells
@@ -97,10 +99,10 @@ def file_version(path: str) -> tuple[int, str]:
 
         return remote_version(path)
     try:
-        status = os.stat(path)
+        size, changed = local_version(path)
     except OSError as error:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
-    return status.st_size, f"{status.st_size} {status.st_mtime_ns}"
+    return size, f"{size} {changed}"
 
 
 def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]:
@@ -139,7 +141,7 @@ def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]
             nodata,
             dataset.scales[0] or 1.0,
             dataset.offsets[0],
-            named_unit(dataset.units[0] or dataset.tags(1).get("units")),
+            _band_unit(path, dataset),
             declares_gaps=bool(nodata) or mask_band is not None,
             unused_bands=dataset.count - 1 - bool(mask_band),
         )
@@ -155,12 +157,18 @@ def _georeferencing(path: str, dataset: rasterio.DatasetReader) -> tuple[Affine,
     if is_url(path):  # rasterio's openers show GDAL a file of lines as empty, so these are read here
         from canopyslope.storage.remote import side_text
 
+        world = side_text(path, ".tfw", ".tifw", ".wld") if transform.is_identity else None
+        projection = side_text(path, ".prj") if not crs and dataset.driver != "GTiff" else None
         with suppress(ValueError):  # as GDAL does, pass over a side file that makes no sense
-            if transform.is_identity and (text := side_text(path, ".tfw")):
-                transform = loadsw(text)
-            if not crs and dataset.driver != "GTiff" and (text := side_text(path, ".prj")):
-                crs = CRS.from_user_input(text)
+            transform = loadsw(world) if world else transform
+            crs = CRS.from_user_input(projection) if projection else crs
     return transform, crs
+
+
+def _band_unit(path: str, dataset: rasterio.DatasetReader) -> float | None:
+    """GDAL makes a band's unit up from the vertical CRS, so what the file itself declares may overrule it."""
+    told = named_unit(dataset.units[0] or dataset.tags(1).get("units"))
+    return told if told not in (None, 1.0) else declared_unit(path, dataset.driver) or told
 
 
 def _check_bands(name: str, dataset: rasterio.DatasetReader) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import islice
@@ -13,11 +14,13 @@ import numpy as np
 from canopyslope.coverage import Coverage, Window
 from canopyslope.errors import InputError
 from canopyslope.kernels import kernel
+from canopyslope.rasters.heights import count_heights, height_warnings, likely_unit
 from canopyslope.rasters.units import FOOT, unit_name
 
 TALLEST = 130.0  # m; above any tree
 NOISE = 1.0  # m; two models of the same ground differ by less
 LOWEST, HIGHEST = -500.0, 9000.0  # m; of land
+LEVEL, SHEER = 0.01, 62.0  # degrees
 NOTABLE = 0.02  # a share of the cells
 
 _LOW = 3.0  # m; ground that rises from 0 has cells lower than this, however steep it is
@@ -78,6 +81,16 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
     canopy = dsm - dtm
     typical, below, above = np.median(canopy), np.mean(canopy < -NOISE), np.mean(canopy > NOISE)
 
+    # Open ground at 0 under giants is a matter of units; elevations would have no such ground.
+    if (
+        np.mean(canopy > TALLEST) > 0.15
+        and np.quantile(canopy, 0.02) < 0.3 * np.quantile(canopy, 0.9)
+        and below < 0.25
+    ):
+        remedy = likely_unit(np.quantile(canopy, 0.99))
+        remedy = re.sub(r"(\w+)$", r"'chm=\1'", remedy) if from_chm else remedy
+        if not (_rests_on(canopy, dtm) if from_chm else _is_shading(dtm, dsm) or _is_shading(dsm, dtm)):
+            return f"{surface} rises up to {np.quantile(canopy, 0.99):,.0f} above the ground, which no forest does. {remedy}."
     if from_chm:
         if typical > TALLEST or (_rests_on(canopy, dtm) and np.quantile(canopy, 0.02) > 2 * NOISE):
             return (
@@ -148,6 +161,8 @@ def _is_shading(values: np.ndarray, other: np.ndarray) -> bool:
 def _labels(coverage: Coverage) -> list[str]:
     """The DTM, and the DSM or CHM, as the user named them."""
     inputs = coverage.attrs.get("inputs", {})
+    if "points" in inputs:
+        return [f"the {name} from {inputs['points']['sources'][0]}" for name in ("DTM", "DSM")]
     names = "dtm", "chm" if "chm" in inputs else "dsm"
     return [" ".join([f"--{name}", *inputs.get(name, {}).get("sources", [])[:1]]) for name in names]
 
@@ -164,7 +179,7 @@ def _towering(coverage: Coverage) -> str:
     ground, surface = _labels(coverage)
     return (
         f"{surface} lies more than {TALLEST:.0f} m above {ground} in most cells, which no forest does. "
-        "Check that the DTM is the ground, and that the two are not in different units."
+        "Check that the DTM is the ground, that the two are not in different units, and --z-unit."
     )
 
 
@@ -212,7 +227,13 @@ def count_symptoms(dtm: np.ndarray, dsm: np.ndarray | None) -> dict[str, int]:
     counts = dict(zip(_GROUND_COUNTS, _count_ground(dtm).tolist(), strict=True))
     if dsm is not None:
         counts |= zip(_PAIR_COUNTS, _count_pairs(dtm, dsm).tolist(), strict=True)
+        counts |= count_heights(dtm, dsm)
     return counts
+
+
+def count_slopes(slope: np.ndarray) -> dict[str, int]:
+    limits = {"slopes": 0, "sloping": LEVEL, "sheer": SHEER}
+    return {name: int(np.count_nonzero(slope >= limit)) for name, limit in limits.items()}
 
 
 def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
@@ -251,6 +272,18 @@ def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
             f"The DTM lies below {LOWEST:g} m or above {HIGHEST:g} m in {n['outlandish']:,} cells. "
             "If they are missing cells, give their value as --nodata; if the unit is wrong, give --z-unit."
         )
+    if not warnings:
+        warnings += height_warnings(counts, surface)
+    if n["slopes"] and not n["sloping"]:
+        warnings.append(
+            f"{ground} is level, so there is no slope error to find. If its heights were normalised, give the "
+            "ground's true elevations."
+        )
+    elif n["sheer"] > n["slopes"] / 2:
+        warnings.append(
+            f"Most of {ground} is steeper than {SHEER:g}°. If its heights are in feet, decimetres or centimetres, "
+            "give --z-unit."
+        )
     if n["equal"] == pairs:
         warnings.append(f"{ground} and {surface} give the same surface, so there is no canopy.")
-    return warnings
+    return [warning[0].upper() + warning[1:] for warning in warnings]

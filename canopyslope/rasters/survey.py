@@ -14,20 +14,21 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Raster, Window
-from canopyslope.errors import InputError
+from canopyslope.errors import NO_DTM, InputError
 from canopyslope.rasters import grids
-from canopyslope.rasters.assumptions import INPUTS, Notices, height_codings, settle_crs
+from canopyslope.rasters.assumptions import INPUTS, Notices, check_datums, height_codings, settle_crs
 from canopyslope.rasters.delivery import Delivery, read_headers
 from canopyslope.rasters.grids import Grid
 from canopyslope.rasters.headers import MAX_SIDE, Header
 from canopyslope.rasters.mosaic import Sum, common
 from canopyslope.rasters.tile import Tile
-from canopyslope.rasters.units import parse_crs, parse_z_unit
+from canopyslope.rasters.units import parse_crs, z_units
 from canopyslope.storage.folder import is_url
 
 MAX_GRID_CELLS = 10**12
 MAX_CHUNKS = 10**6
 MAX_CHUNK_SIZE = 16384
+COARSE_DTM = 5.5  # m
 MAX_RESAMPLING = 1000  # times coarser
 MAX_REFINING = 50  # times finer
 
@@ -59,7 +60,8 @@ def open_survey(
     crs
         The CRS of inputs that have none, such as "EPSG:2193".
     z_unit
-        The unit of the heights, such as "m", "ft" or "us-ft", whatever the files say.
+        The unit of the heights, whatever the files say: "m", "ft", "us-ft", "dm" or "cm"; or that of one
+        input, as in "chm=cm".
     nodata
         A stored value that marks missing cells, besides those that the files declare.
     resolution
@@ -75,10 +77,12 @@ def open_survey(
             dsm, chm = layers.get("dsm"), layers.get("chm")
         dtm = layers["dtm"]
     if dtm is None:
-        raise InputError("There is no DTM. Give one with --dtm.")
+        raise InputError(
+            NO_DTM if chm is not None or dsm is not None else "There is no DTM. Give one with --dtm."
+        )
     if dsm is not None and chm is not None:
         raise InputError("--dsm and --chm exclude each other. Give the DSM if you have one.")
-    parse_z_unit(z_unit)
+    z_units(z_unit, ["dtm", "dsm", "chm"])
     options = {
         "crs": None if crs is None else parse_crs(crs).to_string(),  # type: ignore[union-attr]
         "z_unit": z_unit,
@@ -110,10 +114,14 @@ def _layers_of(survey: xr.Dataset) -> dict[str, xr.DataArray]:
     return {name: survey[name].assign_attrs(shared | survey[name].attrs) for name in names}
 
 
-def align_raster(source: Any, geobox: GeoBox, *, option: str) -> tuple[Raster, dict[str, Any]]:
+def align_raster(
+    source: Any, geobox: GeoBox, *, option: str, as_flags: bool = False
+) -> tuple[Raster, dict[str, Any]]:
     """Any raster, lazily on the given grid with its values as they are, and its entry for the inputs."""
     headers = read_headers(source, option)
-    delivery = Delivery(option, source, headers, [header.coding(1.0, None) for header in headers])
+    delivery = Delivery(
+        option, source, headers, [header.coding(1.0, None)._replace(as_flags=as_flags) for header in headers]
+    )
     grid = Grid.of(geobox)
     _check_overlap(delivery, [grid], "the survey", grid.crs)
     return delivery.raster_on(grid), delivery.description()
@@ -126,6 +134,7 @@ def _plan(
     headers = {name: read_headers(source, f"--{name}") for name, source in sources.items()}
     _check_roles(headers)
     headers = settle_crs(headers, parse_crs(options.get("crs")), notices)
+    check_datums(headers, notices)
     codings = height_codings(headers, options.get("z_unit"), options.get("nodata"), notices)
     inputs = {name: Delivery(f"--{name}", sources[name], headers[name], codings[name]) for name in sources}
 
@@ -135,7 +144,7 @@ def _plan(
         _check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     window = _crop(grid, options.get("bounds"))
     chunk_size = chunk_size or _own_chunk_size(leading.source)
-    _check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
+    check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
 
     rasters = {name: delivery.raster_on(grid) for name, delivery in inputs.items()}
     if "chm" in rasters:
@@ -217,7 +226,7 @@ def _crop(grid: Grid, bounds: list[float] | None) -> Window:
     )
 
 
-def _check_chunks(window: Window, size: int) -> None:
+def check_chunks(window: Window, size: int) -> None:
     if (count := math.prod(math.ceil(side / size) for side in window.shape)) > MAX_CHUNKS:
         raise InputError(
             f"Chunks of {size} cells a side would number {count:,}, and the limit is {MAX_CHUNKS:,}. "
@@ -236,6 +245,12 @@ def _note_layout(name: str, delivery: Delivery, grid: Grid, notices: Notices) ->
             reason = " Slopes need a grid in metres on the ground."
         target = f"a grid of {_describe(grid)}"
         notices.add(f"Cells of {part}{INPUTS} ({_describe(own)}) are resampled to {target}.{reason}", name)
+    if name == "dtm" and (cell := max(delivery.lattices[0].grid.cell_size)) > COARSE_DTM:
+        text = (
+            f"The DTM has cells of {cell:.3g} m, which miss the ground under single trees. Slopes, DV and the bias come "
+            "out too small, and heights are wrong by the relief between its cells. Give a DTM from the LiDAR."
+        )
+        notices.add(text, name, logging.WARNING)
     seen: dict[Grid, Header] = {}
     for own, header in zip(delivery.grids, delivery.headers, strict=True):
         if (first := seen.setdefault(own, header)).name != header.name:

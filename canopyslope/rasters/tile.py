@@ -19,6 +19,7 @@ from rasterio.errors import RasterioError
 
 from canopyslope.coverage import Window
 from canopyslope.errors import InputError, redact
+from canopyslope.storage.archives import for_gdal
 from canopyslope.storage.folder import is_url
 
 _HUGE = 1e9  # beyond any height in any unit, and below the ends of int32 and float32
@@ -31,6 +32,8 @@ class Coding(NamedTuple):
     missing: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
+    #: Only whether a cell is set counts: 1 if so, and 0 for 0.
+    as_flags: bool = False
 
     def decode(self, stored: np.ndarray, *, in_place: bool = False) -> np.ndarray:
         cells = stored if stored.dtype == np.float32 and in_place else np.empty(stored.shape, np.float32)
@@ -46,6 +49,8 @@ class Coding(NamedTuple):
         with np.errstate(over="ignore", invalid="ignore"):
             if (self.scale, self.offset) != (1, 0):
                 cells[...] = stored * np.float64(self.scale) + self.offset
+            elif self.as_flags:
+                cells[...] = np.sign(np.abs(stored))
             elif cells is not stored:
                 cells[...] = stored
         for gap in gaps:
@@ -98,8 +103,8 @@ class RasterFile:
         if (
             cells_only and self.driver == "GTiff"
         ):  # making out its CRS again would add a tenth to the decoding
-            return _Unplaced(self.path, driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
-        return rasterio.open(self.path, driver=self.driver)
+            return _Unplaced(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
+        return rasterio.open(for_gdal(self.path), driver=self.driver)
 
     def _refusal(self, error: BaseException) -> InputError:
         cause = re.sub(r"/vsiriopener\S*/", "", redact(error.__cause__ or error)).rstrip(". ")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection
 from typing import Any
 
 from pyproj import CRS
@@ -42,6 +43,31 @@ def parse_z_unit(z_unit: str | None) -> float | None:
     if (metres := named_unit(z_unit)) is None:
         raise InputError(f"Unknown --z-unit '{z_unit}'. Choose from m, ft, us-ft, dm, cm, mm.")
     return metres
+
+
+def z_units(z_unit: str | None, names: Collection[str]) -> dict[str, str | None]:
+    """The unit given for each input: "ft" is for all of them, and "chm=cm" for one alone."""
+    if z_unit is None or "=" not in z_unit:
+        parse_z_unit(z_unit)
+        return dict.fromkeys(names, z_unit)
+    given = {
+        name.strip().lower(): unit for name, _, unit in (pair.partition("=") for pair in z_unit.split(","))
+    }
+    for name, unit in given.items():
+        parse_z_unit(unit)
+        if name not in names:
+            raise InputError(f"--z-unit names '{name}', which is no input. Choose from {', '.join(names)}.")
+    return {name: given.get(name) for name in names}
+
+
+def vertical_datum(crs: CRS) -> str | None:
+    """What heights are counted from, if the CRS says."""
+    if crs.is_compound:
+        datum = crs.sub_crs_list[-1].datum
+        return (
+            None if datum is None or datum.name.lower().startswith(("unknown", "unspecified")) else datum.name
+        )
+    return "the ellipsoid" if len(crs.axis_info) > 2 else None
 
 
 def parse_crs(crs: Any) -> CRS | None:

@@ -11,7 +11,7 @@ import jinja2
 from markupsafe import Markup
 
 from canopyslope.canopy.layers import LAYERS
-from canopyslope.coverage import metres_per_unit
+from canopyslope.coverage import axis_bearings, metres_per_unit
 from canopyslope.errors import log, redact
 from canopyslope.report import charts, extras, svg, wording
 from canopyslope.report.example import Example
@@ -65,6 +65,7 @@ def _content(run: Run) -> dict[str, Any]:
         "command": wording.command(run.summary),
         "equation": wording.equation(run.summary["settings"]["allometry"]),
         "map": map_data(maps, metres_per_unit(run._geobox), stands["outlines"] if stands else []),
+        "up": ["North", "East", "South", "West"][axis_bearings(run._geobox)[1] // 90],
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "stands": stands,

@@ -26,7 +26,8 @@ def open_bands(folder: Folder, name: str) -> xr.Dataset:
         for band, (description, units) in enumerate(zip(file.descriptions, file.units, strict=True), 1):
             read = partial(_read, folder, name, band)
             cells = da.map_blocks(read, chunks=chunks, dtype=dtype, meta=np.empty((0, 0), dtype))
-            attrs = {"long_name": file.tags(band).get("long_name", description), "units": units}
+            attrs = {"long_name": file.tags(band).get("long_name", description), "units": units or "1"}
+            attrs["grid_mapping"] = "spatial_ref"
             variables[description] = ("y", "x"), cells, attrs
     return xr.Dataset(variables, grid_coords(geobox))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from itertools import product
 from typing import NamedTuple
@@ -124,18 +123,7 @@ def unpacked(arrays: Table) -> list[tuple[Window, Table]]:
 
 def _pieces(window: Window, has_data: Callable[[Window], bool], cuts: int) -> Iterator[Window]:
     """Boxes around the data, cut where there is least of it until they are half full."""
-    top, bottom, left, right = window
-    top += bisect_left(range(top + 1, bottom), True, key=lambda row: has_data(Window(top, row, left, right)))
-    bottom -= bisect_left(
-        range(bottom - 1, top, -1), True, key=lambda row: has_data(Window(row, bottom, left, right))
-    )
-    left += bisect_left(
-        range(left + 1, right), True, key=lambda col: has_data(Window(top, bottom, left, col))
-    )
-    right -= bisect_left(
-        range(right - 1, left, -1), True, key=lambda col: has_data(Window(top, bottom, col, right))
-    )
-    window = Window(top, bottom, left, right)
+    window = window.trimmed(has_data)
     rows, cols = (np.linspace(*span, _PROBES + 1).astype(int).tolist() for span in (window[:2], window[2:]))
     probes = (Window(*rows[i : i + 2], *cols[j : j + 2]) for i, j in product(range(_PROBES), repeat=2))
     full = np.reshape([has_data(probe) for probe in probes], (_PROBES, _PROBES))

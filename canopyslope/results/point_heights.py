@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 import shapely
+from dask.delayed import Delayed
 
+from canopyslope.coverage import DEFAULT_CHUNK_SIZE
 from canopyslope.errors import InputError
-from canopyslope.points.cloud import Cloud, open_cloud, same_crs
+from canopyslope.points.cloud import open_cloud, same_crs
 from canopyslope.points.gridder import Gridder
 from canopyslope.points.ground import ground_at
-from canopyslope.points.las import Slab
 from canopyslope.points.lattice import Z_STEPS, Box
-from canopyslope.points.shelves import GROUND, SURFACE, Shelf, TemporaryShelf, gather, pack
-from canopyslope.points.survey import suitable_resolution
+from canopyslope.points.shelves import SURFACE, Shelf, gather
+from canopyslope.points.survey import GridPlan, suitable_resolution
 from canopyslope.results.run import Run
 from canopyslope.settings import SHRUB_HEIGHT
 
@@ -34,15 +34,16 @@ def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[n
 
     The polygons are in the run's CRS. Only the files near them are decoded.
     """
-    cloud, gridder = open_for_run(source, run, None, None, "--points")
-    lattice, halo = gridder.lattice, gridder.halo
-    boxes = [lattice.box(lattice.window(polygon.bounds).grown(1, 1)) for polygon in polygons]
-    tasks = []
-    for file in cloud.files:
-        reached = lattice.box(lattice.window(file.bounds).grown(halo, halo))
-        if near := [box for box in boxes if box.meets(reached)]:
-            tasks += [dask.delayed(partial(_around_plots, gridder, slab, near))() for slab in file.slabs()]
-    normaliser, heights = Normaliser(gridder, list(dask.compute(*tasks)), run, str(cloud)), []
+    plan, graph = open_for_run(source, run, None, None, "--points", dsm_method="idw"), dict[Any, Any]()
+    lattice = plan.gridder.lattice  # its method shelves the first returns
+    windows = [lattice.window(polygon.bounds).grown(1, 1) for polygon in polygons]
+    keys = list({shelf.key: None for window in windows for shelf in plan.lazy_shelves(window, graph)})
+    shelves = list(dask.compute(*(Delayed(key, graph) for key in keys)))
+    normaliser, boxes, heights = (
+        Normaliser(plan.gridder, shelves, run, str(plan.cloud)),
+        map(lattice.box, windows),
+        [],
+    )
     for polygon, box in zip(polygons, boxes, strict=True):
         points = gather(normaliser.shelves, SURFACE, box)
         points = points[shapely.intersects_xy(polygon, *lattice.coordinates(points))]
@@ -51,7 +52,9 @@ def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[n
     return heights
 
 
-def open_for_run(source: Any, run: Run, crs: Any, z_unit: str | None, option: str) -> tuple[Cloud, Gridder]:
+def open_for_run(
+    source: Any, run: Run, crs: Any, z_unit: str | None, option: str, dsm_method: str = "max"
+) -> GridPlan:
     if "crown_id" not in run.maps or not run._folder.exists("trees.parquet"):
         raise InputError(
             f"{run._folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
@@ -59,7 +62,11 @@ def open_for_run(source: Any, run: Run, crs: Any, z_unit: str | None, option: st
         )
     # What the run was told of its points still holds.
     told = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
-    cloud = open_cloud(source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option)
+    classes = {name: told.get(name) for name in ("ground", "drop_classes")}
+    classes["ground_points"] = run.summary["inputs"].get("ground_points", {}).get("sources")
+    cloud = open_cloud(
+        source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option, **classes
+    )
     if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
         raise InputError(
             f"{cloud} is in {cloud.crs.name}, but the run {run._folder} is in {run.crs.name}. "
@@ -67,15 +74,8 @@ def open_for_run(source: Any, run: Run, crs: Any, z_unit: str | None, option: st
         )
     if not shapely.box(*cloud.bounds).intersects(shapely.box(*run._geobox.boundingbox)):
         raise InputError(f"{cloud} and the run {run._folder} do not overlap. Give the run of these points.")
-    return cloud, Gridder(cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0)))
-
-
-def _around_plots(gridder: Gridder, slab: Slab, boxes: list[Box]) -> Shelf:
-    returns = slab.returns()
-    points = gridder.place(returns, slab.file)
-    ground, first = points[returns.is_ground], points[returns.is_first & ~returns.is_ground]
-    in_reach = np.any([box.grown(gridder.ground_reach).has(ground) for box in boxes], axis=0)
-    return TemporaryShelf(pack(ground[in_reach], first[np.any([box.has(first) for box in boxes], axis=0)]))
+    lattice = cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0))
+    return GridPlan(cloud, Gridder(lattice, dsm_method=dsm_method), lattice.whole, DEFAULT_CHUNK_SIZE, {})
 
 
 @dataclass(frozen=True)
@@ -92,12 +92,15 @@ class Normaliser:
         plain, corrected = np.empty((2, len(points)))
         for part in _blocks(points, lattice.length(_BLOCK)):
             here = points.take(part, axis=0)
-            ground = gather(self.shelves, GROUND, Box.around(here).grown(reach + 1))
+            ground = self.gridder.ground(self.shelves, Box.around(here).grown(reach + 1))[0]
             plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
             # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
             canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
             x, y = lattice.coordinates(points.take(canopy, axis=0))
-            ids[canopy] = self._crowns_at(x, y)
+            ids[canopy] = self._cells_at(self.run.maps["crown_id"], x, y)
+            if {"chm", "chm_corrected"} <= set(self.run.maps):
+                error = self._cells_at(self.run.maps["chm"] - self.run.maps["chm_corrected"], x, y)
+                corrected[canopy] -= np.nan_to_num(error)
             if (crowned := ids[canopy] != 0).any():
                 canopy = canopy[crowned]
                 stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
@@ -105,17 +108,18 @@ class Normaliser:
                 corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
         return plain, corrected, ids
 
-    def _crowns_at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        (height, width), ids = self.run._geobox.shape, np.zeros(len(x), np.int64)
+    def _cells_at(self, layer: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """0 outside the run."""
+        (height, width), values = self.run._geobox.shape, np.zeros(len(x), layer.dtype)
         grid = self.run._geobox.transform
         rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
         inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
         if inside.any():
             rows, cols = rows[inside], cols[inside]
-            part = self.run.maps["crown_id"].data[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
+            part = layer.data[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
             # This is a task already, and so reads for itself.
-            ids[inside] = part.compute(scheduler=dask.local.get_sync)[rows - rows.min(), cols - cols.min()]
-        return ids
+            values[inside] = part.compute(scheduler=dask.local.get_sync)[rows - rows.min(), cols - cols.min()]
+        return values
 
     def _stem_elevations(self, ids: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         lattice = self.gridder.lattice

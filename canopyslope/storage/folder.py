@@ -41,6 +41,16 @@ def is_url(path: str) -> bool:
     return "://" in path
 
 
+def without_file_scheme(path: str) -> str:
+    """A file:// URL as the path that it spells, with %20 as a space; unless a file has the very name."""
+    if not path.startswith("file://"):
+        return path
+    from urllib.request import url2pathname
+
+    literal = path.removeprefix("file://").removeprefix("localhost")
+    return literal if os.path.exists(literal) else url2pathname(literal)
+
+
 def is_web(path: str) -> bool:
     return path.lower().startswith(("http://", "https://"))
 
@@ -51,13 +61,13 @@ def retry(call: Callable[[], T]) -> T:
         try:
             return call()
         except Exception as error:
-            if not _may_pass(error):
+            if not may_pass(error):
                 raise
         time.sleep(pause)
     return call()
 
 
-def _may_pass(error: BaseException | None) -> bool:
+def may_pass(error: BaseException | None) -> bool:
     if error is None:
         return False
     response = getattr(error, "response", None)  # botocore's; aiohttp has `status`
@@ -65,7 +75,7 @@ def _may_pass(error: BaseException | None) -> bool:
     return (
         answer.get("HTTPStatusCode", getattr(error, "status", None)) in _PASSING_STATUS
         or any(kind.__name__ in _PASSING_ERRORS for kind in type(error).__mro__)
-        or _may_pass(error.__cause__)
+        or may_pass(error.__cause__)
     )
 
 
@@ -92,7 +102,7 @@ class Folder:
     """A local path or an fsspec URL. It holds only that text, so it travels to workers at no cost."""
 
     def __init__(self, url: str | os.PathLike[str] | Folder) -> None:
-        text = url.url if isinstance(url, Folder) else os.fspath(url).removeprefix("file://")
+        text = url.url if isinstance(url, Folder) else without_file_scheme(os.fspath(url))
         self.is_local: bool = not is_url(text)
         self.url: str = os.path.abspath(os.path.expanduser(text)) if self.is_local else text.rstrip("/")
 
@@ -274,7 +284,7 @@ class Folder:
         try:
             fs, path = fsspec.core.url_to_fs(self.locate(name))
         except ImportError as error:
-            remedy = "pip install 'canopyslope[cloud]'" if protocol in ("s3", "s3a") else error
+            remedy = "pip install s3fs" if protocol in ("s3", "s3a") else error
             raise InputError(f"{self} needs a package that is not installed: {remedy}") from error
         except ValueError as error:
             raise InputError(f"{self} is no known kind of URL. Give a path, or s3://bucket/name.") from error

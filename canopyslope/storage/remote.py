@@ -9,7 +9,7 @@ import io
 import posixpath
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 import fsspec
@@ -18,7 +18,7 @@ from fsspec.caching import ReadAheadCache
 from rasterio.abc import FileContainer
 
 from canopyslope.errors import InputError, redact
-from canopyslope.storage.folder import is_web, retry
+from canopyslope.storage.folder import is_web, may_pass, retry
 
 T = TypeVar("T")
 
@@ -29,6 +29,10 @@ _VERSION_KEYS = ("size", "ETag", "etag", "generation", "LastModified", "Last-Mod
 _REGISTRY_LOCK = threading.Lock()
 
 
+class AbsentError(InputError):
+    """There is no such file, as against a server that fails to tell."""
+
+
 def file_system(url: str) -> tuple[Any, str]:
     """The fsspec file system of a URL, and the path in it."""
     # A signature holds only for the very characters that were signed.
@@ -36,7 +40,7 @@ def file_system(url: str) -> tuple[Any, str]:
     try:
         return fsspec.core.url_to_fs(url, **options)
     except ImportError as error:
-        remedy = "pip install 'canopyslope[cloud]'" if url.startswith("s3") else error
+        remedy = "pip install s3fs" if url.startswith("s3") else error
         raise InputError(f"{redact(url)} needs a package that is not installed: {remedy}") from None
     except ValueError:
         raise InputError(
@@ -50,12 +54,18 @@ def reaching(url: str, call: Callable[[], T]) -> T:
         return retry(call)
     except Exception as error:
         cause = error.__cause__ or error
-        if status := getattr(cause, "status", None):
+        # A server that may not be listed, or whose signature is for another name, denies what it lacks.
+        status = getattr(cause, "status", None)
+        absent = status in (400, 401, 403, 404, 410) or isinstance(cause, FileNotFoundError | PermissionError)
+        absent |= (
+            isinstance(error, FileNotFoundError | PermissionError) and not status and not may_pass(error)
+        )
+        if status:
             reason = f"the server answers {status}"
         else:
             reason = "it does not exist" if isinstance(cause, FileNotFoundError) else redact(cause)
     # Raised out here, so that it does not carry the first error and the whole URL along.
-    raise InputError(
+    raise (AbsentError if absent else InputError)(
         f"Cannot read {redact(url)}: {reason.rstrip('.')}. Check the URL, the network and your credentials."
     )
 
@@ -82,15 +92,19 @@ def sibling(url: str, relative_path: str) -> str:
     return f"{protocol}://{path}{mark}{query}"
 
 
-def side_text(url: str, suffix: str) -> str | None:
-    """The text of the file that has this one's name and another suffix, if there is one."""
-    beside = sibling(url, posixpath.splitext(posixpath.basename(redact(url)))[0] + suffix)
-    fs, path = file_system(beside)
-    try:
-        remote_version(beside)
-    except InputError:
-        return None
-    return reaching(beside, lambda: fs.cat_file(path)).decode(errors="replace")
+def side_text(url: str, *suffixes: str) -> str | None:
+    """The text of the first file that has this one's name and one of these suffixes, in either case."""
+    stem = posixpath.splitext(posixpath.basename(redact(url)))[0]
+    for beside in (sibling(url, stem + case) for suffix in suffixes for case in (suffix, suffix.upper())):
+        with suppress(AbsentError):
+            remote_version(beside)
+            return remote_bytes(beside).decode(errors="replace")
+    return None
+
+
+def remote_bytes(url: str) -> bytes:
+    fs, path = file_system(url)
+    return reaching(url, lambda: fs.cat_file(path))
 
 
 class _Bytes(io.RawIOBase):
@@ -168,7 +182,8 @@ class _Neighbourhood(FileContainer):  # type: ignore[misc]
         url = sibling(self._url, posixpath.relpath(path, self.FOLDER))
         try:
             return _Bytes(url, remote_version(url)[0], self.failures)
-        except InputError:
+        except InputError as failure:
+            self.failures += [] if isinstance(failure, AbsentError) else [failure]
             return None
 
     def open(self, path: str, mode: str = "rb", **options: Any) -> _Bytes:

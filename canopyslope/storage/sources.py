@@ -5,11 +5,13 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Collection, Iterable
+from fnmatch import fnmatch
 from functools import partial
 from typing import Any
 
 from canopyslope.errors import InputError, redact
-from canopyslope.storage.folder import is_url, is_web
+from canopyslope.storage.archives import members, split_member
+from canopyslope.storage.folder import is_url, is_web, without_file_scheme
 
 _SIDE_SUFFIXES = (".xml", ".aux", ".ovr", ".rrd", ".msk", ".prj", ".tfw", ".wld", ".hdr", ".lax", ".txt")
 _ZARR_MARKS = (".zgroup", ".zarray", "zarr.json")
@@ -40,8 +42,15 @@ def expand_sources(sources: Any, suffixes: Collection[str], option: str) -> list
         if not isinstance(source, str | os.PathLike) or not os.fspath(source):
             shown = "an empty name" if isinstance(source, str) else f"a {type(source).__name__}"
             raise InputError(f"{option} cannot be {shown}. Give a file, a folder, a glob or a URL.")
-        text = os.fspath(source).removeprefix("file://")
-        found.update((_remote_files if is_url(text) else _local_files)(text, endings, option))
+        text = without_file_scheme(os.fspath(source))
+        files = (_remote_files if is_url(text) else _local_files)(text, (*endings, ".zip"), option)
+        archives = [file for file in files if redact(file).lower().endswith(".zip")]
+        # A ZIP beside other files is most often what they were unpacked from.
+        if not (files := [file for file in files if file not in archives]):
+            files = [member for archive in archives for member in _with_ending(members(archive), endings)]
+            if not files:
+                raise _nothing_in(text, endings, option)
+        found.update(files)
     if not found:
         raise InputError(f"{option} is an empty list. Give a file, a folder, a glob or a URL.")
     # A shell that expands tiles/* names the side files too.
@@ -56,6 +65,14 @@ def _local_files(source: str, endings: tuple[str, ...], option: str) -> list[str
             raise _nothing_in(source, endings, option)
     elif os.path.exists(path):
         files = [path]
+    elif (inside := split_member(path))[1]:
+        below = [
+            file
+            for file in members(inside[0])
+            if file == path or fnmatch(file, path) or file.startswith(f"{path.rstrip('/')}/")
+        ]
+        if not (files := _with_ending(below, endings)):
+            raise _no_match(source, endings, option)
     elif glob.has_magic(path):
         folder, pattern = os.path.split(path)
         # The name of a folder that exists may hold brackets of its own.
@@ -78,9 +95,10 @@ def _local_files(source: str, endings: tuple[str, ...], option: str) -> list[str
 def _in_folder(folder: str, endings: tuple[str, ...]) -> list[str]:
     """The folder's own files or, if it has none, those of the folders in it."""
     entries = glob.glob(os.path.join(glob.escape(folder), "*"))
-    return _with_ending(entries, endings) or [
-        file for entry in entries if os.path.isdir(entry) for file in _in_folder(entry, endings)
-    ]
+    own = _with_ending(entries, endings)
+    if any(not file.lower().endswith(".zip") for file in own):
+        return own
+    return own + [file for entry in entries if os.path.isdir(entry) for file in _in_folder(entry, endings)]
 
 
 def _remote_files(url: str, endings: tuple[str, ...], option: str) -> list[str]:
@@ -119,7 +137,7 @@ def _matching(paths: Iterable[str], pattern: str, endings: tuple[str, ...]) -> l
 
 def _nothing_in(folder: str, endings: tuple[str, ...], option: str) -> InputError:
     return InputError(
-        f"The folder {redact(folder)} of {option} holds no {', '.join(endings)} file. "
+        f"{redact(folder)} of {option} holds no {', '.join(endings)} file. "
         "Check the path, or name the files with a glob."
     )
 

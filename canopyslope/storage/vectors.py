@@ -10,7 +10,6 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import fsspec
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -19,6 +18,8 @@ import pyproj
 import shapely
 
 from canopyslope.errors import InputError, log, redact
+from canopyslope.storage.folder import is_url, without_file_scheme
+from canopyslope.storage.remote import AbsentError, remote_bytes
 from canopyslope.storage.spreadsheet import decode
 
 _GEOJSON = {".geojson", ".json"}
@@ -48,7 +49,7 @@ def is_vector(source: Any) -> bool:
 
 def split_part(source: Any) -> tuple[str, str | None]:
     """The file and the layer or sheet of `file#part`. A file's own name may hold a # too."""
-    text = os.fspath(source)
+    text = without_file_scheme(os.fspath(source))
     path, _, part = text.rpartition("#")
     is_part = (
         path and not os.path.exists(text) and ("://" in path or os.path.exists(os.path.expanduser(path)))
@@ -58,17 +59,17 @@ def split_part(source: Any) -> tuple[str, str | None]:
 
 def read_bytes(source: Any) -> bytes:
     """The content of a file or URL."""
-    text = os.fspath(source)
+    text = without_file_scheme(os.fspath(source))
+    if is_url(text):
+        return remote_bytes(text)
     try:
-        if "://" not in text:
-            return Path(text).expanduser().read_bytes()
-        filesystem, path = fsspec.url_to_fs(text)
-        return filesystem.cat_file(path)
+        return Path(text).expanduser().read_bytes()
     except FileNotFoundError:
         raise InputError(f"{name_of(source)} was not found. Check its path.") from None
-    except Exception as error:  # each remote file system has errors of its own
-        cause = redact(getattr(error, "strerror", None) or error).rstrip(".")
-        raise InputError(f"{name_of(source)} cannot be read: {cause}. Give a readable file.") from None
+    except OSError as error:
+        raise InputError(
+            f"{name_of(source)} cannot be read: {error.strerror}. Give a readable file."
+        ) from None
 
 
 def read_features(source: Any, *kinds: str) -> gpd.GeoDataFrame:
@@ -181,7 +182,7 @@ def _read_file(source: Any, kinds: tuple[str, ...]) -> Any:
             address, mark, query = text.partition("?")
             for sidecar in ("shx", "dbf", "prj", "cpg"):
                 ending = sidecar.upper() if address.endswith("SHP") else sidecar
-                with suppress(InputError):  # only the .shx is needed, and GDAL says when it is missing
+                with suppress(AbsentError):  # only the .shx is needed, and GDAL says when it is missing
                     content = read_bytes(address[:-3] + ending + mark + query)
                     copy.with_suffix(f".{sidecar}").write_bytes(content)
         return _read_layer(copy, layer, kinds, name)

@@ -101,8 +101,12 @@ class MapStore:
         layers: Mapping[str, tuple[DTypeLike, Mapping[str, Any]]],
         chunk_size: int,
         attrs: Mapping[str, Any] | None = None,
+        sparse: bool = False,
     ) -> MapStore:
-        """Writes the metadata and the coordinates, and keeps any chunks that are there."""
+        """Writes the metadata and the coordinates, and keeps any chunks that are there.
+
+        In a `sparse` store some chunks may never be written, so its integers need a fill value.
+        """
         rows, cols = geobox.shape
         dtypes = {name: np.dtype(dtype).newbyteorder("<") for name, (dtype, _) in layers.items()}
         store = cls(folder, (rows, cols), (min(chunk_size, rows), min(chunk_size, cols)), dtypes)
@@ -117,7 +121,9 @@ class MapStore:
         if geobox.crs is not None:
             placed["_CRS"] = {"wkt": geobox.crs.wkt}
         for name, (_, layer_attrs) in layers.items():
-            metadata[f"{name}/.zarray"] = _array_metadata(store.shape, store.chunk_shape, dtypes[name])
+            metadata[f"{name}/.zarray"] = _array_metadata(
+                store.shape, store.chunk_shape, dtypes[name], sparse
+            )
             metadata[f"{name}/.zattrs"] = {**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]}
         for key, document in metadata.items():
             folder.write_json(key, document)
@@ -179,14 +185,16 @@ def missing_cells(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
 
 
-def _array_metadata(shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype) -> dict[str, Any]:
+def _array_metadata(
+    shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype, sparse: bool = False
+) -> dict[str, Any]:
     return {
         "zarr_format": 2,
         "shape": shape,
         "chunks": chunks,
         "dtype": dtype.str,
-        # xarray would mask a fill value of 0 and so turn ids into floats. Without one, readers fill in 0.
-        "fill_value": "NaN" if dtype.kind == "f" else None,
+        # xarray masks a fill value and so turns integers into floats, so they have one only where it is needed.
+        "fill_value": "NaN" if dtype.kind == "f" else 0 if sparse else None,
         "order": "C",
         "filters": None,
         "compressor": CODEC.get_config(),
@@ -197,4 +205,13 @@ def open_maps(folder: Folder) -> xr.Dataset:
     """The layers of a store, lazily, with the `.rio` accessor ready."""
     import rioxarray  # noqa: F401
 
-    return xr.open_zarr(folder.url, consolidated=True, zarr_format=2, decode_coords="all")
+    maps = xr.open_zarr(folder.url, consolidated=True, zarr_format=2, mask_and_scale=False).set_coords(
+        "spatial_ref"
+    )
+    for variable in maps.variables.values():
+        # Ids stay integers, and nothing is left that NetCDF cannot hold.
+        variable.attrs = {
+            key: value for key, value in variable.attrs.items() if key not in ("_FillValue", "_CRS")
+        }
+        variable.encoding = {key: value for key, value in variable.encoding.items() if "chunks" in key}
+    return maps

@@ -97,7 +97,7 @@ def fit(sites):
         return value, gradient / spread
 
     start = np.array([*ownership.WEIGHTS.values(), ownership.OWN_GROUND])
-    return minimize(loss, start * spread, jac=True, method="L-BFGS-B", options={"maxfun": 80}).x / spread
+    return minimize(loss, start * spread, jac=True, method="L-BFGS-B", options={"maxfun": 150}).x / spread
 
 
 def show(name, samples, weights):
@@ -115,7 +115,10 @@ if __name__ == "__main__":
         ]
         for name, canopy in canopies().items()
     }
-    stands = [cs.synthetic.forest(160, slope=42, shapes=[shape]) for shape in ("sphere", "flattened", "cone")]
+    stands = [
+        cs.synthetic.forest(160, slope=42, shapes=s)
+        for s in (["sphere"], ["cone"], ["sphere", "flattened", "cone"])
+    ]
     sites["synthetic"] = [
         Sample(
             Hill(s.dtm.values, s.dsm.values, s.true_height.values, 0.5), float(s.true_height.mean()), window

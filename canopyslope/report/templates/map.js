@@ -98,7 +98,7 @@
 
   function tell(at, prefix = "") {
     const [x, y] = toMap(...at), whole = n => Math.round(n).toLocaleString("en");
-    const words = [`${prefix}${whole(x)} E, ${whole(y)} N`];
+    const words = [`${prefix}x ${whole(x)}, y ${whole(y)}`];
     for (const piece of pieces) {
       const [rows, cols] = piece.shape;
       const row = Math.floor((piece.y[1] - y) / (piece.y[1] - piece.y[0]) * rows);

@@ -7,13 +7,11 @@ from typing import IO, Any
 
 from canopyslope.storage.remote import file_system, reaching, remote_version
 
-_READ_AHEAD = 2**18  # bytes
 
-
-def open_url(url: str) -> tuple[IO[bytes], str]:
+def open_url(url: str, read_ahead: int = 2**18) -> tuple[IO[bytes], str]:
     """The file, and a text that changes when it does."""
     size, version = remote_version(url)
-    return io.BufferedReader(_Ranges(url, size), _READ_AHEAD), version
+    return io.BufferedReader(_Ranges(url, size), read_ahead), version
 
 
 class _Ranges(io.RawIOBase):
