@@ -10,7 +10,9 @@ _HOMES = {
     "BiasModel": "biomass.bias_model",
     "InputError": "errors",
     "Run": "results.run",
+    "calibrate": "biomass.calibration",
     "classify": "jobs.classify",
+    "correct": "biomass.correction",
     "error_maps": "canopy.lazy",
     "figures": None,
     "find_trees": "canopy.lazy",
@@ -22,6 +24,7 @@ _HOMES = {
     "plots": "field.plots",
     "regrid": "biomass.bias_model",
     "run": "jobs.run",
+    "stands": "biomass.stand_table",
     "synthetic": None,
     "to_cog": "writers.cog",
     "to_zarr": "writers.zarr_store",
@@ -35,6 +38,9 @@ if _TYPE_CHECKING:
     from canopyslope import synthetic as synthetic
     from canopyslope.biomass.bias_model import BiasModel as BiasModel
     from canopyslope.biomass.bias_model import regrid as regrid
+    from canopyslope.biomass.calibration import calibrate as calibrate
+    from canopyslope.biomass.correction import correct as correct
+    from canopyslope.biomass.stand_table import stands as stands
     from canopyslope.canopy.lazy import error_maps as error_maps
     from canopyslope.canopy.lazy import find_trees as find_trees
     from canopyslope.errors import InputError as InputError

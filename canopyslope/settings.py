@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Real
@@ -59,8 +59,14 @@ class Settings:
     detector: str = _setting("window", "window|morphological", "How treetops are found.")
     stem: str = _setting("apex", "apex|centroid", "The point of a crown under which its stem stands.")
     crowns: Any = _setting(None, "POLYGONS", "Your own crown polygons, in place of those found on the DSM.")
-    allometry: str | Callable[..., Any] = _setting(
-        "angiosperm", "angiosperm|gymnosperm", "Biomass equation of Jucker et al. (2017)."
+    within: Any = _setting(None, "POLYGONS", "Keep only what lies in these polygons.")
+    exclude: Any = _setting(
+        None, "POLYGONS|RASTER", "Leave out these polygons, or the cells that are not 0. May be repeated."
+    )
+    allometry: Any = _setting(
+        "angiosperm",
+        "angiosperm|gymnosperm|A,B,C",
+        "An equation of Jucker et al. (2017), or A·H^B·CD^C in kg.",
     )
     biomass_cell: float = _setting(100.0, "M", "Cell size of biomass.tif.")
     tch_model: tuple[float, float] | None = _setting(
@@ -75,14 +81,13 @@ class Settings:
             "crown_radius": _number_or_raster("crown_radius", self.crown_radius),
             "crown_angle": _number_or_raster("crown_angle", self.crown_angle, zero=True, below=90),
             "biomass_cell": _number("biomass_cell", self.biomass_cell),
+            "allometry": _allometry(self.allometry),
             "tch_model": _tch_model(self.tch_model),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         check_choice("--detector", self.detector, ["window", "morphological"])
         check_choice("--stem", self.stem, ["apex", "centroid"])
-        if not callable(self.allometry):
-            check_choice("--allometry", self.allometry, ["angiosperm", "gymnosperm"])
         if self.detector == "morphological" and "h" in str(self.window_radius):
             raise InputError(
                 f"The morphological detector has one disk for all heights, so --window-radius "
@@ -113,7 +118,9 @@ class Options(TypedDict, total=False):
     detector: str | None
     stem: str | None
     crowns: Any
-    allometry: str | Callable[..., Any] | None
+    within: Any
+    exclude: Any
+    allometry: str | Callable[..., Any] | tuple[float, float, float] | None
     biomass_cell: float | None
     tch_model: tuple[float, float] | str | None
 
@@ -153,6 +160,36 @@ def _window_radius(value: object) -> float | str:
             f"--window-radius cannot be '{value}'. Give metres (5), auto, or a rule of the height (1+0.03*h)."
         )
     return text
+
+
+def power_law(option: str, value: Any, formula: str) -> tuple[float, float, float]:
+    """The three coefficients of a·x^b·y^c."""
+    parts = [
+        _as_float(part)
+        for part in (
+            value.split(",") if isinstance(value, str) else value if isinstance(value, Sequence) else []
+        )
+    ]
+    numbers = [part for part in parts if part is not None and math.isfinite(part)]
+    if (
+        len(parts) != 3
+        or len(numbers) != 3
+        or numbers[0] <= 0
+        or not all(-1 <= power <= 5 for power in numbers[1:])
+    ):
+        raise InputError(
+            f"{option} cannot be {value}. Give A, B and C of {formula}, with A above 0 and powers up to 5."
+        )
+    return numbers[0], numbers[1], numbers[2]
+
+
+def _allometry(value: Any) -> Any:
+    if isinstance(value, str) and not re.search("[0-9]", value):
+        check_choice("--allometry", value, ["angiosperm", "gymnosperm"])
+        return value
+    return (
+        value if callable(value) else power_law("--allometry", value, "A·H^B·CD^C, as in 0.016,2.013,2.013")
+    )
 
 
 def _tch_model(value: Any) -> tuple[float, float] | None:

@@ -22,15 +22,28 @@ class Jucker(NamedTuple):
 EQUATIONS = {"angiosperm": Jucker(0.0, 0.0), "gymnosperm": Jucker(0.093, -0.223)}
 
 
-class Allometry:
-    """An equation of the table by its name, or the user's function."""
+class PowerLaw(NamedTuple):
+    """a·x^b·y^c."""
 
-    def __init__(self, choice: str | Callable[..., Any]) -> None:
-        self._equation = EQUATIONS[choice] if isinstance(choice, str) else choice
-        self.name = choice if isinstance(choice, str) else getattr(choice, "__name__", type(choice).__name__)
-        if not isinstance(
-            choice, str
-        ):  # a function is known by its name and by what it gives for a few trees
+    a: float
+    b: float
+    c: float
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.a * x**self.b * y**self.c
+
+
+class Allometry:
+    """An equation of the table by its name, the coefficients of a power law, or the user's function."""
+
+    def __init__(self, choice: str | tuple[float, float, float] | Callable[..., Any]) -> None:
+        self._equation: Callable[..., Any]
+        if isinstance(choice, str):
+            self._equation, self.name = EQUATIONS[choice], choice
+        elif not callable(choice):
+            self._equation, self.name = PowerLaw(*choice), ",".join(map(repr, choice))
+        else:  # a function is known by its name and by what it gives for a few trees
+            self._equation, self.name = choice, getattr(choice, "__name__", type(choice).__name__)
             masses = self.biomass(np.linspace(5, 60, 12), np.linspace(2, 24, 12)).astype(np.float32)
             self.name += f" ({hashlib.sha256(masses.tobytes()).hexdigest()[:8]})"
 

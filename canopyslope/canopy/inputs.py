@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import xarray as xr
 
@@ -11,11 +12,13 @@ from canopyslope.canopy.allometry import Allometry
 from canopyslope.canopy.crowns import Delineator
 from canopyslope.canopy.detectors import choose_detector
 from canopyslope.canopy.study import Study
-from canopyslope.coverage import metres_per_unit, proj_crs
+from canopyslope.coverage import Coverage, Raster, metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
 from canopyslope.kernels.disk import SLACK
 from canopyslope.rasters.survey import align_raster, checked_chunk_size, coverage_of
+from canopyslope.rasters.zones import Mask, Painted, Zones
 from canopyslope.settings import FIT, Settings
+from canopyslope.storage.sources import listed
 
 
 def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
@@ -49,6 +52,18 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         inputs["crowns"] = {"sources": [name], "fingerprint": outlines.fingerprint}
         settings, delineator = replace(settings, crowns="polygons"), outlines
 
+    masks = {}
+    for name in "within", "exclude":
+        if (sources := getattr(settings, name)) is not None:
+            masks[name], inputs[name] = _open_masks(sources, coverage, f"--{name}", warnings)
+            settings = replace(settings, **{name: "mask"})  # type: ignore[arg-type]
+    if masks:
+        rasters["mask"] = Mask(masks.get("within", []), masks.get("exclude", []))
+        if not rasters["mask"].has_data(coverage.window):
+            raise InputError(
+                "--within and --exclude leave nothing of the survey. Check their polygons and their CRS."
+            )
+
     detector, cell = choose_detector(settings, coverage.cell_size), min(coverage.cell_size)
     if detector.widest * SLACK < cell:
         warnings += [
@@ -59,3 +74,28 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
     attrs = {**coverage.noting(warnings=warnings).attrs, "inputs": inputs}
     allometry = Allometry(settings.allometry)
     return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, detector, delineator, allometry)
+
+
+def _open_masks(
+    sources: Any, coverage: Coverage, option: str, warnings: list[str]
+) -> tuple[list[Raster], dict[str, Any]]:
+    """Each source as a raster that is 1 where it applies, and their entry for the inputs."""
+    from canopyslope.storage.vectors import is_vector, name_of, read_polygons
+
+    rasters: list[Raster] = []
+    names, fingerprints, geobox = [], [], coverage.geobox
+    for source in listed(sources):
+        if is_vector(source):
+            painted = Painted(Zones(read_polygons(source, proj_crs(geobox)).geometry, geobox.transform))
+            raster: Raster = painted
+            told = {"sources": [name_of(source)], "fingerprint": painted.fingerprint}
+        else:
+            raster, told = align_raster(source, geobox, option=option, as_flags=True)
+        if not raster.has_data(coverage.window):
+            warnings.append(f"{option} {told['sources'][0]} does not overlap the survey. Check its CRS.")
+        rasters, names, fingerprints = (
+            [*rasters, raster],
+            [*names, *told["sources"]],
+            [*fingerprints, told["fingerprint"]],
+        )
+    return rasters, {"sources": names, "fingerprint": " ".join(map(str, fingerprints))}

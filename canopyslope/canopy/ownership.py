@@ -17,25 +17,25 @@ CROWN_RADIUS = (1.5, 0.1)  # of a usual tree: metres, and metres more for each m
 #: The logarithm of a claim is the sum of weight × the cell's evidence × the tree's trait.
 #: `ci/benchmarks/ownership.py` fits the weights to real canopies.
 WEIGHTS = {
-    ("any", "any"): -9.2,
-    ("any", "free"): 13.1,
-    ("any", "size"): 2.1,
-    ("any", "cut"): -1.8,
-    ("far", "free"): -3.3,
-    ("far²", "any"): -1.6,
-    ("averted", "any"): -6.9,
-    ("rise", "any"): -4.9,
-    ("depth", "any"): 19.4,
-    ("taller", "any"): 25.1,
-    ("fall", "any"): -6.9,
-    ("steepness", "any"): 3.9,
+    ("any", "any"): -9.9,
+    ("any", "free"): 15.0,
+    ("any", "size"): 2.4,
+    ("any", "cut"): -1.9,
+    ("far", "free"): -3.9,
+    ("far²", "any"): -1.8,
+    ("averted", "any"): -7.7,
+    ("rise", "any"): -5.5,
+    ("depth", "any"): 20.3,
+    ("taller", "any"): 26.7,
+    ("fall", "any"): -8.0,
+    ("steepness", "any"): 5.2,
     # On a smooth dome, what counts is that the way has no dent.
-    ("any", "dome"): -14.0,
-    ("any", "free dome"): -13.9,
-    ("averted", "dome"): 17.1,
-    ("dents", "dome"): -5.5,
+    ("any", "dome"): -14.4,
+    ("any", "free dome"): -16.3,
+    ("averted", "dome"): 18.2,
+    ("dents", "dome"): -6.3,
 }
-OWN_GROUND = -8.4  # a cell's claim to its own ground is its height to this power
+OWN_GROUND = -9.1  # a cell's claim to its own ground is its height to this power
 FAINT, CLEAR_DOME = 0.02, 0.4
 
 

@@ -10,7 +10,7 @@ from typing import NoReturn
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import export, field, points, report, run
+from canopyslope.cli import biomass, export, field, points, report, run
 from canopyslope.errors import InputError, log, redact
 
 app = typer.Typer(
@@ -29,6 +29,9 @@ app.command()(points.classify)
 app.command()(points.normalize)
 app.command()(field.validate)
 app.command()(field.plots)
+app.command()(biomass.calibrate)
+app.command()(biomass.stands)
+app.command()(biomass.correct)
 app.command()(report.report)
 
 

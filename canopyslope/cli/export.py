@@ -15,17 +15,26 @@ def export(
     crowns: Annotated[
         str | None, Option(metavar="FILE", help="A .gpkg for the outlines of the crowns.")
     ] = None,
+    stands: Annotated[str | None, Option(metavar="FILE", help="A .gpkg or .csv for the stands.")] = None,
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="FILE", help="One .gpkg for the trees, crowns and stands."),
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a run's trees or crowns as GeoPackage or CSV."""
-    if trees == crowns:
-        raise InputError("Give --trees FILE, --crowns FILE, or both with two different files.")
+    """Write a run's trees, crowns or stands as GeoPackage or CSV. Those that name one file share it."""
+    wanted = {"trees": trees, "crowns": crowns, "stands": stands}
+    if output is None and not any(wanted.values()):
+        raise InputError(
+            "Give --trees FILE, --crowns FILE or --stands FILE, or -o FILE.gpkg for all of them."
+        )
     from canopyslope.results.run import open_run
 
     finished = open_run(out)
-    if trees is not None:
-        finished.export_trees(trees, overwrite=overwrite)
-        show(f"Trees: {redact(trees)}")
-    if crowns is not None:
-        finished.export_crowns(crowns, overwrite=overwrite)
-        show(f"Crowns: {redact(crowns)}")
+    for path in dict.fromkeys(filter(None, wanted.values())):
+        layers = [layer for layer in wanted if wanted[layer] == path]
+        finished._export(path, layers, overwrite)
+        show(f"{' and '.join(layers).capitalize()}: {redact(path)}")
+    if output is not None:
+        finished.export(output, overwrite=overwrite)
+        show(f"All layers: {redact(output)}")

@@ -4,25 +4,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from canopyslope.cli.console import show, show_table
+from canopyslope.cli import options
+from canopyslope.cli.console import figure, printable, show, show_table
 from canopyslope.cli.options import RunFolder
 from canopyslope.errors import redact
-
-_FieldColumns = Annotated[
-    list[str] | None,
-    Option(
-        metavar="ROLE=NAME,...",
-        help="The field columns for x, y, height, dbh, crown_width, crown_radius, species, plot or id.",
-    ),
-]
-_PlotsColumns = Annotated[
-    list[str] | None,
-    Option(metavar="ROLE=NAME,...", help="The plot table's columns for x, y, radius, side or plot."),
-]
-_FieldCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the field trees, if not the survey's.")]
-_PlotsCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the plots, if not the survey's.")]
-_Radius = Annotated[float | None, Option(metavar="M", help="Radius of round plots around their centres.")]
-_Side = Annotated[float | None, Option(metavar="M", help="Side of square plots around their centres.")]
 
 _SCORES = {
     "correct": ("Correct", "d"),
@@ -39,24 +24,24 @@ _MOST_PLOTS = 20
 def validate(
     out: RunFolder,
     field: Annotated[str, Option(metavar="FILE", help="Field trees: CSV, xlsx or a vector file.")],
-    field_columns: _FieldColumns = None,
-    field_crs: _FieldCrs = None,
+    field_columns: options.FieldColumns = None,
+    field_crs: options.FieldCrs = None,
     plots: Annotated[
         str | None,
         Option(
             metavar="FILE", help="Where all trees were measured; by default the hull of each group of them."
         ),
     ] = None,
-    radius: _Radius = None,
-    side: _Side = None,
-    plots_columns: _PlotsColumns = None,
-    plots_crs: _PlotsCrs = None,
+    radius: options.Radius = None,
+    side: options.Side = None,
+    plots_columns: options.PlotsColumns = None,
+    plots_crs: options.PlotsCrs = None,
 ) -> None:
     """Score a run's trees, and plain CHM tops, against field trees."""
-    options = dict(locals())
+    given = dict(locals())
     from canopyslope.field import validation
 
-    summary = validation.validate(options.pop("out"), **options).summary
+    summary = validation.validate(given.pop("out"), **given).summary
     count, area = summary["plots"]["count"], summary["plots"]["area_ha"]
     show(f"{summary['field']['in_survey']} field trees in {count} plot{'s' * (count != 1)}, {area:.2f} ha.")
     for rule in summary["rules"].values():
@@ -78,26 +63,26 @@ def plots(
     plots: Annotated[
         str, Option(metavar="FILE", help="Plots as polygons, or as centres in a table or vector file.")
     ],
-    radius: _Radius = None,
-    side: _Side = None,
-    plots_columns: _PlotsColumns = None,
-    plots_crs: _PlotsCrs = None,
+    radius: options.Radius = None,
+    side: options.Side = None,
+    plots_columns: options.PlotsColumns = None,
+    plots_crs: options.PlotsCrs = None,
     field: Annotated[
         str | None,
         Option(metavar="FILE", help="Field trees with height and stem diameter, for Lorey's height."),
     ] = None,
-    field_columns: _FieldColumns = None,
-    field_crs: _FieldCrs = None,
+    field_columns: options.FieldColumns = None,
+    field_crs: options.FieldCrs = None,
     points: Annotated[
         list[str] | None,
         Option(metavar="SRC", help="Take the heights from this point cloud, not from the maps."),
     ] = None,
 ) -> None:
     """Compare plot heights before and after the correction."""
-    options = dict(locals())
+    given = dict(locals())
     from canopyslope.field.plots import plots as measure
 
-    summary = measure(options.pop("out"), **options).summary
+    summary = measure(given.pop("out"), **given).summary
     columns = {
         "mean_slope": "Slope °",
         "hmean_before": "Mean before",
@@ -112,7 +97,7 @@ def plots(
         else f"The first {_MOST_PLOTS} of {count} plots (heights in m)",
         ["Plot", *columns.values()],
         (
-            [_printable(row["plot"]), *(_figure(row[key]) for key in columns)]
+            [printable(row["plot"]), *(figure(row[key]) for key in columns)]
             for row in summary["table"][:_MOST_PLOTS]
         ),
     )
@@ -120,15 +105,12 @@ def plots(
     show_table(
         "Canopy heights in m, averaged over the plots",
         ["", "Before", "After"],
-        ([name, _figure(stages["before"]), _figure(stages["after"])] for name, stages in heights.items()),
+        ([name, figure(stages["before"]), figure(stages["after"])] for name, stages in heights.items()),
     )
     show_table(
         "Changes of more than k, averaged over the plots",
         ["k (m)", "Share p_k", "mean_k (m)"],
-        (
-            [str(row["k"]), _figure(row["p_k"], ".3f"), _figure(row["mean_k"])]
-            for row in summary["differences"]
-        ),
+        ([str(row["k"]), figure(row["p_k"], ".3f"), figure(row["mean_k"])] for row in summary["differences"]),
     )
     if summary["regression"]:
         _show_regression(summary["regression"])
@@ -140,10 +122,10 @@ def _score_rows(groups: dict[str, Any], detectors: dict[str, str]) -> list[list[
     for group, scores in groups.items():
         # Among the trees that both found nothing is omitted or committed, so only the heights tell anything.
         hidden = ("omitted", "committed", "f_score") if group == "Found by both" else ()
-        rows.append([_printable(group)])
+        rows.append([printable(group)])
         for detector, label in detectors.items():
             figures = [
-                "" if key in hidden else _figure(scores[detector][key], style)
+                "" if key in hidden else figure(scores[detector][key], style)
                 for key, (_, style) in _SCORES.items()
             ]
             rows.append([f"  {label}", *figures])
@@ -165,19 +147,10 @@ def _show_regression(regression: dict[str, Any]) -> None:
     show_table(
         f"Stepwise regression of Lorey's height on {regression['plots']} plots",
         ["", *scores.values()],
-        ([stage.title(), *(_figure(model[key], ".3f") for key in scores)] for stage, model in models.items()),
+        ([stage.title(), *(figure(model[key], ".3f") for key in scores)] for stage, model in models.items()),
     )
     for stage, model in models.items():
         terms = "".join(
             f" {'-' if value < 0 else '+'} {abs(value):.3f}*{name}" for name, value in model["terms"].items()
         )
         show(f"{stage.title()}: {model['intercept']:.3f}{terms}")
-
-
-def _figure(value: float | None, style: str = ".2f") -> str:
-    return "-" if value is None else format(value, style)
-
-
-def _printable(text: str) -> str:
-    """Names come from users' files, and must not steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)

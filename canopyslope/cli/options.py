@@ -51,6 +51,24 @@ Address = Annotated[str | None, Option(metavar="ADDRESS", help="The scheduler of
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what this command wrote there before.")]
 Title = Annotated[str | None, Option(metavar="TEXT", help="The survey's name, at the head of the report.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+FieldColumns = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROLE=NAME,...",
+        help="The field columns for x, y, height, dbh, wood_density, crown_width, crown_radius, species, plot or id.",
+    ),
+]
+PlotsColumns = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROLE=NAME,...",
+        help="The plot table's columns for x, y, radius, side, area, cluster or plot.",
+    ),
+]
+FieldCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the field trees, if not the survey's.")]
+PlotsCrs = Annotated[str | None, Option(metavar="CRS", help="CRS of the plots, if not the survey's.")]
+Radius = Annotated[float | None, Option(metavar="M", help="Radius of round plots around their centres.")]
+Side = Annotated[float | None, Option(metavar="M", help="Side of square plots around their centres.")]
 
 
 def setting(name: str) -> Any:

@@ -3,18 +3,14 @@
 from typing import Any
 
 from canopyslope.canopy.layers import LAYERS
-from canopyslope.cli.console import show, show_table
+from canopyslope.cli.console import figure, show, show_table
 from canopyslope.errors import redact
 
 _STATUSES = ("paired", "climbed", "dsm_only")
 
 
-def _figure(value: float | None, style: str = ".2f") -> str:
-    return "–" if value is None else format(value, style)
-
-
 def _spread(values: dict[str, Any]) -> str:
-    return _figure(values["mean"]) + ("" if values["std"] is None else f" ± {values['std']:.2f}")
+    return figure(values["mean"]) + ("" if values["std"] is None else f" ± {values['std']:.2f}")
 
 
 def show_results(summary: dict[str, Any], output: str) -> None:
@@ -23,7 +19,7 @@ def show_results(summary: dict[str, Any], output: str) -> None:
         f"Maps: {grid['valid_hectares']:,.1f} ha in cells of {grid['cell_size']['x']:.3g} m",
         ["Layer", "Mean", "Largest", "Units", "Cells"],
         (
-            [name, _figure(layer["mean"]), _figure(layer["max"]), LAYERS[name].units, f"{layer['cells']:,}"]
+            [name, figure(layer["mean"]), figure(layer["max"]), LAYERS[name].units, f"{layer['cells']:,}"]
             if "mean" in layer
             else [name, "", "", "", f"{layer['cells']:,}"]
             for name, layer in summary["layers"].items()
@@ -48,9 +44,9 @@ def _show_trees(summary: dict[str, Any]) -> None:
         return
 
     def row(name: str, trees: dict[str, Any], mass: dict[str, Any] | None) -> list[str]:
-        errors = [_spread(trees["dh"]), _figure(trees["undisplaced_share"], ".0%"), _spread(trees["dv"])]
-        bias = _figure(mass.get("plain_bias_percent", mass["bias_percent"]), "+.1f") if mass else ""
-        return [name, f"{trees['trees']:,}", *errors, _figure(trees["dv"]["max"]), bias]
+        errors = [_spread(trees["dh"]), figure(trees["undisplaced_share"], ".0%"), _spread(trees["dv"])]
+        bias = figure(mass.get("plain_bias_percent", mass["bias_percent"]), "+.1f") if mass else ""
+        return [name, f"{trees['trees']:,}", *errors, figure(trees["dv"]["max"]), bias]
 
     classes = zip(measured["slope_classes"], biomass["slope_classes"], strict=True)
     show_table(
@@ -63,7 +59,7 @@ def _show_trees(summary: dict[str, Any]) -> None:
         "Predicted minus measured DV",
         ["Model", "Bias m", "RMSE m", "r"],
         (
-            [name, _figure(model["bias"], "+.2f"), _figure(model["rmse"]), _figure(model["r"])]
+            [name, figure(model["bias"], "+.2f"), figure(model["rmse"]), figure(model["r"])]
             for name, model in measured["models"].items()
         ),
     )
@@ -72,10 +68,10 @@ def _show_trees(summary: dict[str, Any]) -> None:
         show(
             f"Tops within {statistics['undisplaced_within']:.2f} m, the semivariogram's range, count as unmoved."
         )
-    show(f"CHM against true height: paired t {_figure(test['t'], '.1f')}, p {_figure(test['p'], '.2g')}.")
-    dh_dv, dh_slope, dv_slope = (_figure(r[pair]) for pair in ("dh_dv", "dh_slope", "dv_slope"))
+    show(f"CHM against true height: paired t {figure(test['t'], '.1f')}, p {figure(test['p'], '.2g')}.")
+    dh_dv, dh_slope, dv_slope = (figure(r[pair]) for pair in ("dh_dv", "dh_slope", "dv_slope"))
     show(f"Pearson's r: DH and DV {dh_dv}, DH and slope {dh_slope}, DV and slope {dv_slope}.")
-    gradient, r2, f = _figure(line["gradient"], ".3f"), _figure(line["r2"]), _figure(line["f"], ",.1f")
+    gradient, r2, f = figure(line["gradient"], ".3f"), figure(line["r2"]), figure(line["f"], ",.1f")
     show(f"DV on slope: {gradient} m a degree, R² {r2}, F {f}.")
     if (best := measured["best_fit"])["crown_radius"] is not None:
         show(

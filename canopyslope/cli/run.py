@@ -42,6 +42,8 @@ def run(
     detector: Annotated[str | None, setting("detector")] = None,
     stem: Annotated[str | None, setting("stem")] = None,
     crowns: Annotated[str | None, setting("crowns")] = None,
+    within: Annotated[list[str] | None, setting("within")] = None,
+    exclude: Annotated[list[str] | None, setting("exclude")] = None,
     allometry: Annotated[str | None, setting("allometry")] = None,
     biomass_cell: Annotated[str | None, setting("biomass_cell")] = None,
     tch_model: Annotated[str | None, setting("tch_model")] = None,

@@ -153,8 +153,8 @@ def _add_lorey_height(table: pd.DataFrame, given: FieldTable, field: FieldTable)
         raise InputError(
             f"No tree of {field.name} has both a height and a stem diameter. Check those columns."
         )
-    members, assigned_by = _members(given, trees)
-    if members.empty:
+    inside, assigned_by = members(given, trees)
+    if inside.empty:
         if "plot" in trees and "plot" in given.columns:
             raise InputError(
                 f"No tree of {field.name} belongs to a plot of {given.name}: the plot names differ "
@@ -164,14 +164,14 @@ def _add_lorey_height(table: pd.DataFrame, given: FieldTable, field: FieldTable)
             f"No tree of {field.name} stands in a plot of {given.name}. "
             "Give both tables a column 'plot', or give the trees x and y, and their CRS with --field-crs."
         )
-    groups = {plot: trees.iloc[own] for plot, own in members.groupby("plot")["tree"]}
+    groups = {plot: trees.iloc[own] for plot, own in inside.groupby("plot")["tree"]}
     table.insert(6, "field_trees", [len(groups.get(plot, ())) for plot in range(len(table))])
     heights = {plot: lorey_height(own["height"], own["dbh"]) for plot, own in groups.items()}
     table.insert(7, "lorey_height", [heights.get(plot, np.nan) for plot in range(len(table))])
     counts = {
         "rows": len(field.rows),
         "without_height_or_diameter": len(field.rows) - len(trees),
-        "in_no_plot": len(trees) - members["tree"].nunique(),
+        "in_no_plot": len(trees) - inside["tree"].nunique(),
     }
     for key, why in (
         ("without_height_or_diameter", "lack a height or a diameter"),
@@ -184,7 +184,7 @@ def _add_lorey_height(table: pd.DataFrame, given: FieldTable, field: FieldTable)
     return {"source": field.name, "columns": field.columns, "assigned_by": assigned_by} | counts
 
 
-def _members(given: FieldTable, trees: gpd.GeoDataFrame) -> tuple[pd.DataFrame, str]:
+def members(given: FieldTable, trees: gpd.GeoDataFrame) -> tuple[pd.DataFrame, str]:
     """Which tree is in which plot, by row position.
 
     A plot's name counts before a position, which is uncertain at the edge, unless the two mostly disagree.

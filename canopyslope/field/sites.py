@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,11 +14,11 @@ from canopyslope import __version__
 from canopyslope.coverage import metres_per_unit
 from canopyslope.engine.ledger import add_products
 from canopyslope.errors import InputError, log
-from canopyslope.field.column_names import PLOT_NAMES, TREE_NAMES
+from canopyslope.field.column_names import PLOT_NAMES, TREE_NAMES, parse_columns
 from canopyslope.field.table import FieldTable, read_table
 from canopyslope.report.page import refresh_report
 from canopyslope.results.run import Run
-from canopyslope.storage.csv_text import to_csv
+from canopyslope.storage.csv_text import for_excel
 from canopyslope.storage.folder import plain_json
 from canopyslope.storage.vectors import polygons_of
 
@@ -47,13 +46,21 @@ def read_field(run: Run, source: Any, needs: Sequence[Sequence[str]], columns: A
 
 
 def read_plots(
-    run: Run, source: Any, radius: float | None, side: float | None, columns: Any, crs: Any
+    run: Run,
+    source: Any,
+    radius: float | None,
+    side: float | None,
+    columns: Any,
+    crs: Any,
+    target: str | None = None,
 ) -> FieldTable:
     """Plots as polygons in the run's CRS, each with a name in `plot`."""
     given = {role: size for role, size in (("radius", radius), ("side", side)) if size is not None}
     if len(given) > 1 or not all(0 < size < np.inf for size in given.values()):
         raise InputError("A plot has one size. Give either --radius or --side, in metres and above 0.")
     needs = [["x"], ["y"]] if given else [["x"], ["y"], ["radius", "side", "area"]]
+    if target is not None:
+        columns = parse_columns("--plots-columns", columns, PLOT_NAMES) | {"target": target}
     table = read_table(
         source, run.crs, option="--plots", names=PLOT_NAMES, needs=needs, columns=columns, crs=crs
     )
@@ -138,12 +145,10 @@ def save(
     run: Run, summary_name: str, summary: dict[str, Any], table_name: str, table: pd.DataFrame
 ) -> dict[str, Any]:
     """Write a result into the run's folder, and give its summary as it was written."""
-    content = to_csv(table)
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
     with run._folder.expecting_to_write():
         add_products(run._folder, [summary_name, table_name])
-        # Without the mark, Excel garbles accents.
-        run._folder.write(table_name, content if content.isascii() else codecs.BOM_UTF8 + content)
+        run._folder.write(table_name, for_excel(table))
         run._folder.write_json(summary_name, summary)
     refresh_report(run)
     return summary

@@ -18,6 +18,7 @@ from canopyslope.errors import InputError
 from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
 from canopyslope.results.overview import Overview
+from canopyslope.results.styles import style_name
 from canopyslope.settings import check_choice
 
 # A batch is one Dask graph. Its border is decoded twice, so it is large; and Dask holds a front of chunks
@@ -48,7 +49,9 @@ class Plan:
         grid = BiomassGrid(study.coverage, study.settings.biomass_cell) if available == Needs.CROWNS else None
         plan = cls(study, choose_layers(layers, available), formats, grid)
         if not plan.chunks:
-            raise InputError("The survey has no tile within --bounds. Give bounds that overlap its tiles.")
+            raise InputError(
+                "The survey has no tile within --bounds or --within. Give some that overlap its tiles."
+            )
         return plan
 
     @property
@@ -111,4 +114,5 @@ class Plan:
         names = [layout.REPORT, layout.OVERVIEW]
         names += [layout.MAPS] if "zarr" in self.formats else []
         names += [layout.cog(name) for name in self.layers] if "cog" in self.formats else []
-        return names + (list(layout.OF_TREES) if self.with_trees else [])
+        names += layout.OF_TREES if self.with_trees else []
+        return names + [style_name(name) for name in names if name.endswith(".tif")]

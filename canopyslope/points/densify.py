@@ -101,11 +101,15 @@ def _fit(
             nearest, step = squared, (vertices[point, 2] - vertices[corner, 2]) / Z_STEPS
     distance = np.sqrt(nearest) / metre
     allowed = min(noise + angle * distance, highest)
-    rise = _above_plane(vertices, corners, triangle, point, metre)
+    rise = _above_plane(vertices, corners, triangle, point, metre, limits, False)
     if rise < allowed:
         return rise
+    if distance < limits[7] and rise < np.inf:
+        return np.inf
     for edge in twins[3 * triangle : 3 * triangle + 3]:
-        other = _above_plane(vertices, corners, edge // 3, point, metre) if edge >= 0 else np.inf
+        other = (
+            _above_plane(vertices, corners, edge // 3, point, metre, limits, True) if edge >= 0 else np.inf
+        )
         if other < beside * allowed and (other > -beside * allowed or rise == np.inf):
             return allowed + other
     if step < level * allowed and distance < np.inf and (step > -level * allowed or rise == np.inf):
@@ -114,7 +118,15 @@ def _fit(
 
 
 @kernel
-def _above_plane(vertices: np.ndarray, corners: np.ndarray, triangle: int, point: int, metre: float) -> float:
+def _above_plane(
+    vertices: np.ndarray,
+    corners: np.ndarray,
+    triangle: int,
+    point: int,
+    metre: float,
+    limits: np.ndarray,
+    beside: bool,
+) -> float:
     """At right angles to it, in metres. Infinite if the plane rests on the frame, or is too small to reach there."""
     a, b, c = corners[3 * triangle], corners[3 * triangle + 1], corners[3 * triangle + 2]
     if min(a, b, c) < _FRAME:
@@ -136,10 +148,12 @@ def _above_plane(vertices: np.ndarray, corners: np.ndarray, triangle: int, point
     )
     per_area = 1 / (bx * cy - by * cx)
     towards_b, towards_c = (x * cy - y * cx) * per_area, (bx * y - by * x) * per_area
-    if not abs(towards_b) + abs(towards_c) + abs(1 - towards_b - towards_c) < 5:
+    if not abs(towards_b) + abs(towards_c) + abs(1 - towards_b - towards_c) < limits[6]:
         return np.inf
     tangent_squared = ((bz * cy - by * cz) ** 2 + (bx * cz - bz * cx) ** 2) * (
         per_area * metre / Z_STEPS
     ) ** 2
+    if beside and tangent_squared > limits[5]:
+        return np.inf
     # A wall or a sliver would take any point, since all lie close to its plane.
-    return (z - towards_b * bz - towards_c * cz) / Z_STEPS / np.sqrt(1 + min(tangent_squared, 2.0))
+    return (z - towards_b * bz - towards_c * cz) / Z_STEPS / np.sqrt(1 + min(tangent_squared, limits[5]))

@@ -10,33 +10,41 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from canopyslope.points import noise
 from canopyslope.points.cells import highest_points
 from canopyslope.points.delaunay import empty_mesh, nearby_order
 from canopyslope.points.densify import densify
-from canopyslope.points.lattice import Box, Lattice
+from canopyslope.points.lattice import Z_STEPS, Box, Lattice
 
 BLOCK = 384.0  # m
 FINEST = 0.5  # m; of each such cell, only the lowest last return can become a corner of the TIN
-_TRIES = 3
+_ROOF_CELL, _TRIES = 2.0, 3
 
 
 @dataclass(frozen=True)
 class Densification:
     """Lengths are metres."""
 
-    #: The lowest return of each cell of the first size is ground, so it must be wider than a building.
-    cells: tuple[float, ...] = (32.0, 8.0, 2.0, FINEST)
+    #: The lowest return of each cell of the first size is ground, unless it is on a roof.
+    cells: tuple[float, ...] = (16.0, 4.0, _ROOF_CELL, FINEST)
+    #: The widest roof, and the lowest wall.
+    widest: float = 60.0
+    wall: float = 2.5
+    sliver: float = 0.3
     #: A return may lie `noise` + `angle` × its distance from the nearest corner above a triangle, but `highest` at most.
-    noise: float = 0.05
-    angle: float = 0.2
+    noise: float = 0.03
+    angle: float = 0.15
     highest: float = 1.2
     #: The share of that which it may lie off a neighbouring triangle's plane, and off the nearest corner's level.
     beside: float = 0.7
     level: float = 0.5
     #: Other last returns this close to the finished TIN are ground too.
     thickness: float = 0.1
+    steep: float = 2.0
+    lever: float = 5.0
+    near: float = 1.5
     reach: float = 48.0
 
     def blocks(self, lattice: Lattice, box: Box) -> list[Box]:
@@ -78,22 +86,42 @@ class Densification:
         return ground.compress(~echoes, axis=0)
 
     def _densified(self, lattice: Lattice, points: np.ndarray) -> np.ndarray:
-        levels, offered = np.full(len(points) + 4, len(self.cells) - 1), np.arange(len(points))
+        levels, offered = np.full(len(points), len(self.cells) - 1), np.arange(len(points))
         for level in reversed(range(len(self.cells) - 1)):
             offered = offered[_lowest(lattice, points.take(offered, axis=0), self.cells[level])]
-            levels[offered + 4] = level
-        # A cell that the edge of the data cuts may hold nothing but a roof or a crown.
-        seeds, box, side = points[offered], Box.around(points), lattice.length(self.cells[0])
-        window, _, (east, south) = lattice.squares(box, self.cells[0])
-        cells = [
-            (rows[:, 1] + np.int64(south)) // side * window.shape[1] + (rows[:, 0] + np.int64(east)) // side
-            for rows in (points, seeds)
-        ]
-        filled = np.bincount(cells[0] - cells[0].min())[cells[1] - cells[0].min()]
-        levels[offered[filled < np.quantile(filled, 0.75) / 3] + 4] = 1
-        levels[:4] = -1
-        limits = np.array([self.noise, self.angle, self.highest, self.beside, self.level])
-        return densify(*empty_mesh(points, 100 * side), levels, float(lattice.length(1)), limits)[4:]
+            if self.cells[level] == _ROOF_CELL:
+                offered = offered[~self._on_roofs(lattice, points.take(offered, axis=0))]
+            levels[offered] = level
+        # A cell that water or the edge of the data cuts may hold nothing but a crown.
+        window, side, (east, south) = lattice.squares(Box.around(points), self.cells[0])
+        rows, cols = (
+            (points[:, 1] + np.int64(south)) // side - window.top,
+            (points[:, 0] + np.int64(east)) // side - window.left,
+        )
+        cell = rows * window.shape[1] + cols
+        filled = np.bincount(cell)[cell[offered]]
+        levels[offered[filled < np.quantile(filled, 0.75) * self.sliver]] = 1
+        limits = np.array(
+            [self.noise, self.angle, self.highest, self.beside, self.level, self.steep, self.lever, self.near]
+        )
+        return densify(
+            *empty_mesh(points, 100 * side), np.r_[[-1] * 4, levels], float(lattice.length(1)), limits
+        )[4:]
+
+    def _on_roofs(self, lattice: Lattice, lowest: np.ndarray) -> np.ndarray:
+        """A widening opening wears a hill down little by little, and takes a building off at once (Zhang et al. 2003)."""
+        window, size, (east, south) = lattice.squares(Box.around(lowest), _ROOF_CELL)
+        cells = (
+            (lowest[:, 1] + np.int64(south)) // size - window.top,
+            (lowest[:, 0] + np.int64(east)) // size - window.left,
+        )
+        eroded, before = np.full(window.shape, np.inf, np.float32), lowest[:, 2] / Z_STEPS
+        eroded[cells], roofs = before, np.zeros(len(lowest), bool)
+        for radius in range(1, int(self.widest / _ROOF_CELL / 2) + 1):
+            eroded = minimum_filter(eroded, 3, mode="nearest")
+            opened = maximum_filter(eroded, 2 * radius + 1, mode="nearest")[cells]
+            roofs, before = roofs | (before - opened > self.wall), opened
+        return roofs
 
 
 def _lowest(lattice: Lattice, points: np.ndarray, metres: float) -> np.ndarray:

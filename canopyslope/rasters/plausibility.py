@@ -239,7 +239,7 @@ def count_slopes(slope: np.ndarray) -> dict[str, int]:
 def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
     """The warnings that the counts of a whole survey call for, or InputError for what a sample missed."""
     n, (ground, surface) = Counter(counts), _labels(coverage)
-    remedy = "Check the files, --nodata and --bounds."
+    remedy = "Check the files, --nodata, --bounds and any masks."
     if n["ground"] == 0:
         raise InputError(f"{ground} has no valid cell in the area of the survey. {remedy}")
     if "dsm" in coverage.rasters and n["pairs"] == 0:

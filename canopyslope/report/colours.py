@@ -1,16 +1,13 @@
-"""The report's colours. Every ramp darkens steadily, so it reads in grey and with any kind of colour blindness."""
+"""The report's colours, and rasters painted with them."""
 
 from __future__ import annotations
 
 import numpy as np
 from PIL import Image
 
-Ramp = tuple[str, ...]
+from canopyslope.results.styles import BIAS, BIOMASS, ERROR, SLOPE, Ramp
 
-SLOPE: Ramp = ("#fbfbe4", "#c9e6c0", "#72c0c0", "#3a88b8", "#27408b")
-ERROR: Ramp = ("#fffbe6", "#fcd889", "#f29544", "#c9463d", "#6d1740")
-BIOMASS: Ramp = ("#fbfbe4", "#cfe5a0", "#84bf72", "#3a8c55", "#12503a")
-BIAS: Ramp = ("#fff8f2", "#f6c9cc", "#dc88b4", "#9f4aa0", "#4b2178")
+__all__ = ["BIAS", "BIOMASS", "ERROR", "SLOPE", "Ramp"]  # the page and QGIS share their ramps
 
 # Blue is the true tree and vermilion the CHM's, in every figure (Okabe and Ito's palette).
 TRUE, CHM, MODEL = "#0072b2", "#d55e00", "#009e73"

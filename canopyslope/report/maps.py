@@ -84,7 +84,11 @@ class Maps:
         )
 
     def height(self) -> Theme | None:
-        return self._theme("Canopy height", "The plain CHM.", self._of("chm"), colours.BIOMASS, 5, "metres")
+        corrected = self._of("chm_corrected")
+        caption = "Corrected for the slope." if corrected else "The plain CHM."
+        return self._theme(
+            "Canopy height", caption, corrected or self._of("chm"), colours.BIOMASS, 5, "metres"
+        )
 
     def error(self) -> Theme | None:
         if self._has_trees:

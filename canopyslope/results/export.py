@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
@@ -16,40 +16,65 @@ import rasterio.features
 import shapely
 import xarray as xr
 from odc.geo.geobox import GeoBox
+from pyproj import CRS
 
-from canopyslope.coverage import Window, proj_crs
+from canopyslope.coverage import Window
 from canopyslope.errors import InputError
 from canopyslope.results import layout
-from canopyslope.storage.csv_text import to_csv
+from canopyslope.results.overview import unpacked
+from canopyslope.results.styles import add_vector_style
+from canopyslope.storage.csv_text import for_excel, to_csv
 from canopyslope.storage.folder import Folder
-from canopyslope.writers.parquet import read_points, stream_points
+from canopyslope.storage.vectors import read_features
+from canopyslope.writers.parquet import read_arrays, read_points, stream_points
+
+if TYPE_CHECKING:
+    from canopyslope.results.run import Run
 
 _TILE = 2048  # cells
 
 
-def export_trees(folder: Folder, geobox: GeoBox, path: str | os.PathLike[str], overwrite: bool) -> None:
-    parts = stream_points(folder, layout.TREES)
-    with _destination(path, [".gpkg", ".csv"], overwrite) as draft:
-        if draft.suffix.lower() == ".gpkg":
-            _write_geopackage(
-                draft, "trees", "Point", ((p, shapely.points(p["x"], p["y"])) for p in parts), geobox
-            )
-        else:
+def export(run: Run, path: str | os.PathLike[str], layers: Sequence[str], overwrite: bool) -> None:
+    """Writes "trees", "crowns" or "stands" to one GeoPackage. A CSV takes the trees or the stands alone."""
+    folder, geobox = run._folder, run._geobox
+    run._of_trees(layout.TREES)
+    if "crowns" in layers and "crown_id" not in run.summary["layers"]:
+        raise InputError(f"The run in {folder} lacks the layer crown_id. Run it again with that in --layers.")
+    if "stands" in layers and not folder.exists(layout.STANDS_GPKG):
+        raise InputError(f"The run in {folder} has no stands. Make them with `canopyslope stands`.")
+    tallest = run.summary["statistics"]["measured"]["height"]["max"] or 40.0
+    with destination(
+        path, [".gpkg"] + [".csv"] * (list(layers) in (["trees"], ["stands"])), overwrite
+    ) as draft:
+        if "trees" in layers and draft.suffix.lower() == ".csv":
             with draft.open("wb") as file:
-                for index, part in enumerate(parts):
+                for index, part in enumerate(stream_points(folder, layout.TREES)):
                     file.write(to_csv(part, header=index == 0))
+        elif "trees" in layers:
+            points = (
+                (part, shapely.points(part["x"], part["y"])) for part in stream_points(folder, layout.TREES)
+            )
+            _write_layer(draft, "trees", "Point", points, run.crs)
+            add_vector_style(draft, "trees", "height", "m", tallest, is_point=True)
+        if "crowns" in layers:
+            outlines = _crowns(folder, geobox, run.maps["crown_id"], run.summary["grid"])
+            _write_layer(draft, "crowns", "MultiPolygon", outlines, run.crs)
+            add_vector_style(draft, "crowns", "height", "m", tallest, is_point=False)
+        if "stands" in layers:
+            write_stands(draft, read_features(f"{folder.locate(layout.STANDS_GPKG)}#stands"))
 
 
-def export_crowns(
-    folder: Folder,
-    geobox: GeoBox,
-    crown_id: xr.DataArray,
-    grid: dict[str, Any],
-    path: str | os.PathLike[str],
-    overwrite: bool,
-) -> None:
-    with _destination(path, [".gpkg"], overwrite) as draft:
-        _write_geopackage(draft, "crowns", "MultiPolygon", _crowns(folder, geobox, crown_id, grid), geobox)
+def write_stands(path: Path, stands: gpd.GeoDataFrame) -> None:
+    table = pd.DataFrame(stands.drop(columns="geometry"))
+    if path.suffix.lower() == ".csv":
+        path.write_bytes(for_excel(table))
+        return
+    _write_layer(path, "stands", "MultiPolygon", [(table, stands.geometry.to_numpy())], stands.crs)
+    calibrated = "agb_basis" in table and "estimate" in table.loc[:, "agb_basis":]
+    column, units = (
+        ("estimate", table["unit"].iloc[0]) if calibrated else ("agb_mg_ha", "Mg/ha, uncalibrated")
+    )
+    add_vector_style(path, "stands", column, units, table[column].max(), is_point=False)
 
 
 def _crowns(
@@ -58,7 +83,8 @@ def _crowns(
     """Tile by tile, the trees whose apex is in it, and their whole crowns."""
     whole = Window(0, geobox.height, 0, geobox.width)
     reach = [int(grid["crown_reach"] / grid["cell_size"][axis]) + 1 for axis in "yx"]
-    for tile in whole.tiles(_TILE):
+    pieces = [piece for piece, _ in unpacked(read_arrays(folder, layout.OVERVIEW))]
+    for tile in whole.occupied(_TILE, lambda window: any(all(window.clipped_to(p).shape) for p in pieces)):
         trees = read_points(folder, layout.TREES, tuple(geobox[tile.slices].boundingbox))
         trees = trees[trees["status"] != "unresolved"]
         outlines: list[list[shapely.Polygon]] = [[] for _ in range(len(trees))]
@@ -66,15 +92,15 @@ def _crowns(
             around = tile.grown(*reach).clipped_to(whole).slices
             ids, wanted = crown_id[around].values, trees["tree_id"].to_numpy()
             numbers = np.minimum(np.searchsorted(wanted, ids), len(wanted) - 1).astype(np.int32)
-            pieces = rasterio.features.shapes(
+            shapes = rasterio.features.shapes(
                 numbers, wanted[numbers] == ids, transform=geobox[around].transform
             )
-            for piece, number in pieces:
+            for piece, number in shapes:
                 outlines[int(number)].append(shapely.geometry.shape(piece))
-        yield trees, np.array([shapely.MultiPolygon(pieces) for pieces in outlines], object)
+        yield trees, np.array([shapely.MultiPolygon(parts) for parts in outlines], object)
 
 
-def _destination(
+def destination(
     path: str | os.PathLike[str], suffixes: list[str], overwrite: bool
 ) -> AbstractContextManager[Path]:
     folder, name = Folder.holding(path)
@@ -89,13 +115,21 @@ def _destination(
     return folder.publish(name)
 
 
-def _write_geopackage(
-    path: Path, layer: str, kind: str, parts: Iterable[tuple[pd.DataFrame, np.ndarray]], geobox: GeoBox
+def _write_layer(
+    path: Path, layer: str, kind: str, parts: Iterable[tuple[pd.DataFrame, np.ndarray]], crs: CRS | None
 ) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")  # the run has said so already
         for table, shapes in parts:
-            frame = gpd.GeoDataFrame(table, geometry=gpd.array.from_shapely(shapes), crs=proj_crs(geobox))
+            frame = gpd.GeoDataFrame(table, geometry=gpd.array.from_shapely(shapes), crs=crs)
             # Version 1.2 is the newest that older GDAL and QGIS open without a complaint.
             options = {"mode": "a"} if path.exists() else {"dataset_options": {"VERSION": "1.2"}}
-            frame.to_file(path, driver="GPKG", layer=layer, geometry_type=kind, index=False, **options)
+            frame.to_file(
+                path,
+                "GPKG",
+                layer=layer,
+                geometry_type=kind,
+                promote_to_multi=kind != "Point",
+                index=False,
+                **options,
+            )

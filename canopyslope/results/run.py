@@ -106,22 +106,20 @@ class Run:
 
     def export_trees(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the trees to a .gpkg or a .csv file, a part at a time."""
-        from canopyslope.results.export import export_trees
-
-        self._of_trees(layout.TREES)
-        export_trees(self._folder, self._geobox, path, overwrite)
+        self._export(path, ["trees"], overwrite)
 
     def export_crowns(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the outline of every crown, with its tree's columns, to a .gpkg file, a part at a time."""
-        from canopyslope.results.export import export_crowns
+        self._export(path, ["crowns"], overwrite)
 
-        if "crown_id" not in self.summary["layers"]:
-            raise InputError(
-                f"The run in {self._folder} lacks the layer crown_id. Run it again with that in --layers."
-            )
-        export_crowns(
-            self._folder, self._geobox, self.maps["crown_id"], self.summary["grid"], path, overwrite
-        )
+    def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the trees, and the crowns and the stands if the run has them, to one .gpkg file with QGIS styles."""
+        has = {
+            "trees": True,
+            "crowns": "crown_id" in self.summary["layers"],
+            "stands": self._folder.exists(layout.STANDS_GPKG),
+        }
+        self._export(path, [layer for layer in has if has[layer]], overwrite)
 
     # The rest is for this package alone.
 
@@ -148,6 +146,11 @@ class Run:
         tops = tops[tops["x"].between(*box[::2]) & tops["y"].between(*box[1::2])]
         duplicates = read_points(self._folder, layout.DUPLICATE_TOPS, bounds, list(names.values()))
         return pd.concat([tops, duplicates], ignore_index=True)
+
+    def _export(self, path: str | os.PathLike[str], layers: list[str], overwrite: bool) -> None:
+        from canopyslope.results.export import export
+
+        export(self, path, layers, overwrite)
 
     def _of_trees(self, name: str) -> str:
         if not self._has_trees:

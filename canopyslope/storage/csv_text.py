@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 
 import pandas as pd
@@ -24,6 +25,12 @@ def to_csv(frame: pd.DataFrame, *, header: bool = True) -> bytes:
     safe.columns = [_as_text(str(name)) for name in frame.columns]
     # CRLF is the standard's line end, and with it both characters get their cell quoted.
     return safe.to_csv(index=False, header=header, lineterminator="\r\n").encode()
+
+
+def for_excel(frame: pd.DataFrame) -> bytes:
+    """A whole file. Without a byte order mark, Excel garbles accents."""
+    content = to_csv(frame)
+    return content if content.isascii() else codecs.BOM_UTF8 + content
 
 
 def _as_text(text: str) -> str:

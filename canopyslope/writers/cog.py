@@ -48,11 +48,14 @@ def to_cog(
         store = write_maps(layer, scratch / "maps.zarr")
         # Cells that are in this process already gain nothing from a trip to a cluster.
         scheduler = None if dask.is_dask_collection(layer) else dask.threaded.get
+        write_cogs([Cog(store, list(store.dtypes), scratch / "tiles", folder, filename)], on_dask(scheduler))
 
-        def run(_: str, jobs: list[partial[Any]]) -> list[Any]:
-            return list(dask.compute(*(dask.delayed(job, pure=False)() for job in jobs), scheduler=scheduler))
 
-        write_cogs([Cog(store, list(store.dtypes), scratch / "tiles", folder, filename)], run)
+def on_dask(scheduler: Any) -> Callable[[str, list[partial[Any]]], list[Any]]:
+    """Stages for `write_cogs` without progress, on that scheduler or else on the current one."""
+    return lambda _, jobs: list(
+        dask.compute(*(dask.delayed(job, pure=False)() for job in jobs), scheduler=scheduler)
+    )
 
 
 def store_to_cog(store: MapStore, name: str | Sequence[str], folder: Folder, filename: str) -> None:

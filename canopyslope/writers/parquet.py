@@ -90,13 +90,13 @@ def read_points(
         return pq.read_table(file, columns=list(names), filters=within, use_threads=False).to_pandas()
 
 
-def stream_points(folder: Folder, name: str) -> Iterator[pd.DataFrame]:
+def stream_points(folder: Folder, name: str, columns: Sequence[str] | None = None) -> Iterator[pd.DataFrame]:
     """The rows without geometry, a row group at a time; one empty table if there are none."""
     import pyarrow.parquet as pq
 
     with folder.open(name) as file:
         parquet = pq.ParquetFile(file)
-        names = [column for column in parquet.schema_arrow.names if column not in _SHAPES]
+        names = columns or [column for column in parquet.schema_arrow.names if column not in _SHAPES]
         for group in range(parquet.num_row_groups):
             yield parquet.read_row_group(group, names).to_pandas()
         if not parquet.num_row_groups:
