@@ -1,1 +1,1 @@
-"""What is made of a finished run's biomass: the model of its bias, and maps on other grids."""
+"""What is made of a finished run: stands, calibration on plots, the model of the bias, and maps on other grids."""

@@ -131,7 +131,11 @@ class BiasModel:
             if saved["format"] == _FORMAT and saved["format_version"] > _FORMAT_VERSION:
                 raise InputError(f"{redact(path)} was saved by a newer canopyslope. Upgrade to read it.")
             model = cls(
-                saved["coefficients"], saved["scores"], saved["fitted_on"], saved.get("bias", "heights")
+                saved["coefficients"],
+                saved["scores"],
+                saved["fitted_on"],
+                saved.get("bias", "heights"),
+                saved.get("mean_height_coefficients"),
             )
             sizes = model.fitted_on["slope_radius"], model.fitted_on["resolution"]
             curves = model.coefficients, model.mean_height_coefficients or model.coefficients

@@ -1,5 +1,7 @@
 """The loop of progressive TIN densification: each triangle takes the lowest point that continues the ground."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from canopyslope.kernels import kernel
@@ -8,6 +10,21 @@ from canopyslope.points.lattice import Z_STEPS
 
 _FRAME = 4  # vertices
 _ROUNDS = 60  # at each level
+_LEVER = 4.0  # a plane says nothing of a point this many of its triangle's sizes away
+_STEEP = 1.0  # the squared gradient of 45°
+
+
+class Limits(NamedTuple):
+    """A return may lie `noise` + `angle` × its distance from the nearest corner above a triangle, in metres."""
+
+    noise: float = 0.04
+    angle: float = 0.2
+    highest: float = 1.0
+    #: From this distance on, it may instead lie a share of that off the plane of a triangle beside, or off the
+    #: level of that corner.
+    gap: float = 1.5
+    beside: float = 0.6
+    level: float = 0.4
 
 
 @kernel
@@ -17,14 +34,12 @@ def densify(
     twins: np.ndarray,
     levels: np.ndarray,
     metre: float,
-    limits: np.ndarray,
+    limits: Limits,
 ) -> np.ndarray:
     """Whether each vertex is ground. Those of level 0 are, and the others are offered level by level."""
     count, edges, triangle = len(vertices), 6, 0
-    born, doubtful = (
-        np.full(count, -1, np.int32),
-        np.empty(count + 3, np.int32),
-    )  # the round that took each vertex
+    born = np.full(count, -1, np.int32)  # the round that took each vertex
+    doubtful = np.empty(count + 3, np.int32)
     born[:_FRAME] = 0
     best, lowest = np.full(2 * count, -1, np.int32), np.empty(2 * count)
     home, changed = np.full(count, -1, np.int32), np.zeros(2 * count, np.int32)
@@ -85,14 +100,14 @@ def _fit(
     triangle: int,
     point: int,
     metre: float,
-    limits: np.ndarray,
+    limits: Limits,
 ) -> float:
     """How far the point lies above its triangle; infinite if it is no ground.
 
     A triangle across a ridge, a cliff or the edge of the data cuts the ground off, so a point may also continue
     the plane of a triangle beside it, or the level of the nearest corner.
     """
-    noise, angle, highest, beside, level = limits[0], limits[1], limits[2], limits[3], limits[4]
+    noise, angle, highest, gap, beside, level = limits
     nearest, step = np.inf, 0.0
     for corner in corners[3 * triangle : 3 * triangle + 3]:
         east, south = vertices[corner, 0] - vertices[point, 0], vertices[corner, 1] - vertices[point, 1]
@@ -101,15 +116,13 @@ def _fit(
             nearest, step = squared, (vertices[point, 2] - vertices[corner, 2]) / Z_STEPS
     distance = np.sqrt(nearest) / metre
     allowed = min(noise + angle * distance, highest)
-    rise = _above_plane(vertices, corners, triangle, point, metre, limits, False)
+    rise = _above_plane(vertices, corners, triangle, point, metre, False)
     if rise < allowed:
         return rise
-    if distance < limits[7] and rise < np.inf:
+    if distance < gap and rise < np.inf:
         return np.inf
     for edge in twins[3 * triangle : 3 * triangle + 3]:
-        other = (
-            _above_plane(vertices, corners, edge // 3, point, metre, limits, True) if edge >= 0 else np.inf
-        )
+        other = _above_plane(vertices, corners, edge // 3, point, metre, True) if edge >= 0 else np.inf
         if other < beside * allowed and (other > -beside * allowed or rise == np.inf):
             return allowed + other
     if step < level * allowed and distance < np.inf and (step > -level * allowed or rise == np.inf):
@@ -119,41 +132,28 @@ def _fit(
 
 @kernel
 def _above_plane(
-    vertices: np.ndarray,
-    corners: np.ndarray,
-    triangle: int,
-    point: int,
-    metre: float,
-    limits: np.ndarray,
-    beside: bool,
+    vertices: np.ndarray, corners: np.ndarray, triangle: int, point: int, metre: float, beside: bool
 ) -> float:
     """At right angles to it, in metres. Infinite if the plane rests on the frame, or is too small to reach there."""
     a, b, c = corners[3 * triangle], corners[3 * triangle + 1], corners[3 * triangle + 2]
     if min(a, b, c) < _FRAME:
         return np.inf
-    bx, by, bz = (
-        float(vertices[b, 0] - vertices[a, 0]),
-        float(vertices[b, 1] - vertices[a, 1]),
-        float(vertices[b, 2] - vertices[a, 2]),
-    )
-    cx, cy, cz = (
-        float(vertices[c, 0] - vertices[a, 0]),
-        float(vertices[c, 1] - vertices[a, 1]),
-        float(vertices[c, 2] - vertices[a, 2]),
-    )
-    x, y, z = (
-        float(vertices[point, 0] - vertices[a, 0]),
-        float(vertices[point, 1] - vertices[a, 1]),
-        float(vertices[point, 2] - vertices[a, 2]),
-    )
+    bx, by, bz = _from(vertices, a, b)
+    cx, cy, cz = _from(vertices, a, c)
+    x, y, z = _from(vertices, a, point)
     per_area = 1 / (bx * cy - by * cx)
     towards_b, towards_c = (x * cy - y * cx) * per_area, (bx * y - by * x) * per_area
-    if not abs(towards_b) + abs(towards_c) + abs(1 - towards_b - towards_c) < limits[6]:
+    if not abs(towards_b) + abs(towards_c) + abs(1 - towards_b - towards_c) < _LEVER:
         return np.inf
-    tangent_squared = ((bz * cy - by * cz) ** 2 + (bx * cz - bz * cx) ** 2) * (
-        per_area * metre / Z_STEPS
-    ) ** 2
-    if beside and tangent_squared > limits[5]:
+    normal_squared = (bz * cy - by * cz) ** 2 + (bx * cz - bz * cx) ** 2
+    tangent_squared = normal_squared * (per_area * metre / Z_STEPS) ** 2
+    if beside and tangent_squared > _STEEP:
         return np.inf
     # A wall or a sliver would take any point, since all lie close to its plane.
-    return (z - towards_b * bz - towards_c * cz) / Z_STEPS / np.sqrt(1 + min(tangent_squared, limits[5]))
+    return (z - towards_b * bz - towards_c * cz) / Z_STEPS / np.sqrt(1 + min(tangent_squared, _STEEP))
+
+
+@kernel
+def _from(vertices: np.ndarray, start: int, end: int) -> tuple[float, float, float]:
+    east, south = vertices[end, 0] - vertices[start, 0], vertices[end, 1] - vertices[start, 1]
+    return float(east), float(south), float(vertices[end, 2] - vertices[start, 2])

@@ -10,17 +10,19 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
+from scipy.ndimage import maximum_filter, median_filter, minimum_filter
 
+from canopyslope.coverage import Window
 from canopyslope.points import noise
 from canopyslope.points.cells import highest_points
 from canopyslope.points.delaunay import empty_mesh, nearby_order
-from canopyslope.points.densify import densify
+from canopyslope.points.densify import Limits, densify
 from canopyslope.points.lattice import Z_STEPS, Box, Lattice
 
 BLOCK = 384.0  # m
 FINEST = 0.5  # m; of each such cell, only the lowest last return can become a corner of the TIN
 _ROOF_CELL, _TRIES = 2.0, 3
+_SLIVER = 0.3  # of the returns of a full cell
 
 
 @dataclass(frozen=True)
@@ -30,21 +32,11 @@ class Densification:
     #: The lowest return of each cell of the first size is ground, unless it is on a roof.
     cells: tuple[float, ...] = (16.0, 4.0, _ROOF_CELL, FINEST)
     #: The widest roof, and the lowest wall.
-    widest: float = 60.0
+    widest: float = 90.0
     wall: float = 2.5
-    sliver: float = 0.3
-    #: A return may lie `noise` + `angle` × its distance from the nearest corner above a triangle, but `highest` at most.
-    noise: float = 0.03
-    angle: float = 0.15
-    highest: float = 1.2
-    #: The share of that which it may lie off a neighbouring triangle's plane, and off the nearest corner's level.
-    beside: float = 0.7
-    level: float = 0.5
+    limits: Limits = Limits()
     #: Other last returns this close to the finished TIN are ground too.
-    thickness: float = 0.1
-    steep: float = 2.0
-    lever: float = 5.0
-    near: float = 1.5
+    thickness: float = 0.2
     reach: float = 48.0
 
     def blocks(self, lattice: Lattice, box: Box) -> list[Box]:
@@ -93,35 +85,34 @@ class Densification:
                 offered = offered[~self._on_roofs(lattice, points.take(offered, axis=0))]
             levels[offered] = level
         # A cell that water or the edge of the data cuts may hold nothing but a crown.
-        window, side, (east, south) = lattice.squares(Box.around(points), self.cells[0])
-        rows, cols = (
-            (points[:, 1] + np.int64(south)) // side - window.top,
-            (points[:, 0] + np.int64(east)) // side - window.left,
-        )
+        window, (rows, cols) = _squares_of(lattice, points, self.cells[0])
         cell = rows * window.shape[1] + cols
         filled = np.bincount(cell)[cell[offered]]
-        levels[offered[filled < np.quantile(filled, 0.75) * self.sliver]] = 1
-        limits = np.array(
-            [self.noise, self.angle, self.highest, self.beside, self.level, self.steep, self.lever, self.near]
-        )
-        return densify(
-            *empty_mesh(points, 100 * side), np.r_[[-1] * 4, levels], float(lattice.length(1)), limits
-        )[4:]
+        levels[offered[filled < np.quantile(filled, 0.75) * _SLIVER]] = 1
+        mesh = empty_mesh(points, lattice.length(100 * self.cells[0]))
+        return densify(*mesh, np.r_[[-1] * 4, levels], float(lattice.length(1)), self.limits)[4:]
 
     def _on_roofs(self, lattice: Lattice, lowest: np.ndarray) -> np.ndarray:
         """A widening opening wears a hill down little by little, and takes a building off at once (Zhang et al. 2003)."""
-        window, size, (east, south) = lattice.squares(Box.around(lowest), _ROOF_CELL)
-        cells = (
-            (lowest[:, 1] + np.int64(south)) // size - window.top,
-            (lowest[:, 0] + np.int64(east)) // size - window.left,
-        )
-        eroded, before = np.full(window.shape, np.inf, np.float32), lowest[:, 2] / Z_STEPS
-        eroded[cells], roofs = before, np.zeros(len(lowest), bool)
-        for radius in range(1, int(self.widest / _ROOF_CELL / 2) + 1):
+        window, cells = _squares_of(lattice, lowest, _ROOF_CELL)
+        eroded, own = np.full(window.shape, np.inf, np.float32), lowest[:, 2] / Z_STEPS
+        eroded[cells] = own
+        eroded = median_filter(eroded, 3, mode="nearest")  # or one echo from below would be the floor of all
+        tops = [own, own]
+        for radius in range(1, int(self.widest / _ROOF_CELL / 2) + 2):
             eroded = minimum_filter(eroded, 3, mode="nearest")
-            opened = maximum_filter(eroded, 2 * radius + 1, mode="nearest")[cells]
-            roofs, before = roofs | (before - opened > self.wall), opened
-        return roofs
+            tops.append(np.minimum(maximum_filter(eroded, 2 * radius + 1, mode="nearest")[cells], own))
+        drops = -np.diff(tops, axis=0)
+        return (drops[1:-1] - np.maximum(drops[:-2], drops[2:]) > self.wall).any(axis=0)
+
+
+def _squares_of(
+    lattice: Lattice, points: np.ndarray, metres: float
+) -> tuple[Window, tuple[np.ndarray, np.ndarray]]:
+    """The squares of that size around the points, and the row and column of each point's."""
+    window, size, (east, south) = lattice.squares(Box.around(points), metres)
+    rows, cols = (points[:, 1] + np.int64(south)) // size, (points[:, 0] + np.int64(east)) // size
+    return window, (rows - window.top, cols - window.left)
 
 
 def _lowest(lattice: Lattice, points: np.ndarray, metres: float) -> np.ndarray:
