@@ -20,11 +20,11 @@ class Limits(NamedTuple):
     noise: float = 0.04
     angle: float = 0.2
     highest: float = 1.0
-    #: From this distance on, it may instead lie a share of that off the plane of a triangle beside, or off the
-    #: level of that corner.
-    gap: float = 1.5
-    beside: float = 0.6
-    level: float = 0.4
+    #: From this distance on, it may instead lie a share of that off a plane beside it, or off the level of that
+    #: corner.
+    gap: float = 1.2
+    beside: float = 0.45
+    level: float = 0.25
 
 
 @kernel
@@ -105,15 +105,14 @@ def _fit(
     """How far the point lies above its triangle; infinite if it is no ground.
 
     A triangle across a ridge, a cliff or the edge of the data cuts the ground off, so a point may also continue
-    the plane of a triangle beside it, or the level of the nearest corner.
+    the plane of a triangle beside it, or the slope or the level of the nearest corner.
     """
     noise, angle, highest, gap, beside, level = limits
-    nearest, step = np.inf, 0.0
-    for corner in corners[3 * triangle : 3 * triangle + 3]:
-        east, south = vertices[corner, 0] - vertices[point, 0], vertices[corner, 1] - vertices[point, 1]
-        squared = float(east) ** 2 + float(south) ** 2
-        if corner >= _FRAME and squared < nearest:
-            nearest, step = squared, (vertices[point, 2] - vertices[corner, 2]) / Z_STEPS
+    nearest, spoke = np.inf, 0
+    for edge in range(3 * triangle, 3 * triangle + 3):
+        east, south, _ = _from(vertices, corners[edge], point)
+        if corners[edge] >= _FRAME and east**2 + south**2 < nearest:
+            nearest, spoke = east**2 + south**2, edge
     distance = np.sqrt(nearest) / metre
     allowed = min(noise + angle * distance, highest)
     rise = _above_plane(vertices, corners, triangle, point, metre, False)
@@ -125,9 +124,35 @@ def _fit(
         other = _above_plane(vertices, corners, edge // 3, point, metre, True) if edge >= 0 else np.inf
         if other < beside * allowed and (other > -beside * allowed or rise == np.inf):
             return allowed + other
-    if step < level * allowed and distance < np.inf and (step > -level * allowed or rise == np.inf):
-        return 2 * highest + step
+    if nearest == np.inf:
+        return np.inf
+    east, south, up = _from(vertices, corners[spoke], point)
+    if rise == np.inf:
+        to_east, to_south = _gradient(vertices, corners, twins, spoke, metre)
+        step = (up - to_east * east - to_south * south) / Z_STEPS
+        if step < beside * allowed:
+            return highest + step
+    if up / Z_STEPS < level * allowed and (up / Z_STEPS > -level * allowed or rise == np.inf):
+        return 2 * highest + up / Z_STEPS
     return np.inf
+
+
+@kernel
+def _gradient(
+    vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, spoke: int, metre: float
+) -> tuple[float, float]:
+    """Of the plane through the start of that edge that fits its neighbours best. Where they tell nothing, level."""
+    edge, xx, xy, yy, xz, yz = spoke, 0.01, 0.0, 0.01, 0.0, 0.0
+    while True:
+        back = twins[edge]
+        if corners[back] >= _FRAME:
+            x, y, z = _from(vertices, corners[spoke], corners[back])
+            weight = 1 / (x * x + y * y + (2 * metre) ** 2)
+            xx, xy, yy = xx + weight * x * x, xy + weight * x * y, yy + weight * y * y
+            xz, yz = xz + weight * x * z, yz + weight * y * z
+        edge = back - back % 3 + (back + 1) % 3
+        if edge == spoke:
+            return (yy * xz - xy * yz) / (xx * yy - xy * xy), (xx * yz - xy * xz) / (xx * yy - xy * xy)
 
 
 @kernel

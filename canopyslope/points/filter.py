@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import maximum_filter, median_filter, minimum_filter
+from scipy.ndimage import convolve, maximum_filter, median_filter, minimum_filter
 
 from canopyslope.coverage import Window
 from canopyslope.points import noise
@@ -33,7 +33,7 @@ class Densification:
     cells: tuple[float, ...] = (16.0, 4.0, _ROOF_CELL, FINEST)
     #: The widest roof, and the lowest wall.
     widest: float = 90.0
-    wall: float = 2.5
+    wall: float = 2.0
     limits: Limits = Limits()
     #: Other last returns this close to the finished TIN are ground too.
     thickness: float = 0.2
@@ -93,17 +93,20 @@ class Densification:
         return densify(*mesh, np.r_[[-1] * 4, levels], float(lattice.length(1)), self.limits)[4:]
 
     def _on_roofs(self, lattice: Lattice, lowest: np.ndarray) -> np.ndarray:
-        """A widening opening wears a hill down little by little, and takes a building off at once (Zhang et al. 2003)."""
+        """A widening opening wears a hill down by degrees, and takes a building off at once (Zhang et al. 2003)."""
         window, cells = _squares_of(lattice, lowest, _ROOF_CELL)
         eroded, own = np.full(window.shape, np.inf, np.float32), lowest[:, 2] / Z_STEPS
         eroded[cells] = own
         eroded = median_filter(eroded, 3, mode="nearest")  # or one echo from below would be the floor of all
-        tops = [own, own]
+        tops, is_opaque = [own, own], own > eroded[cells] - self.wall / 2
         for radius in range(1, int(self.widest / _ROOF_CELL / 2) + 2):
             eroded = minimum_filter(eroded, 3, mode="nearest")
             tops.append(np.minimum(maximum_filter(eroded, 2 * radius + 1, mode="nearest")[cells], own))
         drops = -np.diff(tops, axis=0)
-        return (drops[1:-1] - np.maximum(drops[:-2], drops[2:]) > self.wall).any(axis=0)
+        stands_out = (drops[1:-1] - np.maximum(drops[:-2], drops[2:]) > self.wall).any(axis=0)
+        votes = np.zeros(window.shape, np.int16)
+        votes[cells] = np.where(is_opaque & stands_out, 1, -1)
+        return stands_out & (is_opaque | (convolve(votes, np.ones((5, 5), np.int16))[cells] > 0))
 
 
 def _squares_of(
