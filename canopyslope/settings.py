@@ -35,7 +35,7 @@ PRESETS = {
         {"resolution": 0.15, "dtm_method": "tin", "dsm_method": "pitfree"},
     ),
     "duan2015": Preset(
-        {"stem": "centroid"},
+        {"stem": "centroid", "ortho_method": "segments"},
         {"resolution": 0.3, "dtm_method": "tin", "dsm_method": "idw"},
     ),
 }
@@ -58,7 +58,13 @@ class Settings:
     crown_angle: Any = _setting(45.0, "DEG|RASTER|fit", "Crown angle ψ of the cone maps.")
     detector: str = _setting("window", "window|morphological", "How treetops are found.")
     stem: str = _setting("apex", "apex|centroid", "The point of a crown under which its stem stands.")
-    crowns: Any = _setting(None, "POLYGONS", "Your own crown polygons, in place of those found on the DSM.")
+    crowns: Any = _setting(
+        None, "POLYGONS", "Your own crown polygons, or a detector's boxes, in place of ours."
+    )
+    ortho: Any = _setting(None, "SRC", "An orthophoto, to find better crowns with. May be repeated.")
+    ortho_method: str = _setting(
+        "relief", "relief|segments", "Colour deepens the seams, or is cut into segments."
+    )
     within: Any = _setting(None, "POLYGONS", "Keep only what lies in these polygons.")
     exclude: Any = _setting(
         None, "POLYGONS|RASTER", "Leave out these polygons, or the cells that are not 0. May be repeated."
@@ -87,6 +93,7 @@ class Settings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         check_choice("--detector", self.detector, ["window", "morphological"])
+        check_choice("--ortho-method", self.ortho_method, ["relief", "segments"])
         check_choice("--stem", self.stem, ["apex", "centroid"])
         if self.detector == "morphological" and "h" in str(self.window_radius):
             raise InputError(
@@ -118,6 +125,8 @@ class Options(TypedDict, total=False):
     detector: str | None
     stem: str | None
     crowns: Any
+    ortho: Any
+    ortho_method: str | None
     within: Any
     exclude: Any
     allometry: str | Callable[..., Any] | tuple[float, float, float] | None

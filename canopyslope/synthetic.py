@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 
 from canopyslope.coverage import grid_coords
@@ -49,6 +49,22 @@ class Forest(NamedTuple):
         from canopyslope.points.simulation import write_cloud
 
         write_cloud(self.dtm, self.dsm, path, density=density, deep_share=deep_share, seed=seed)
+
+    def orthophoto(self, seed: int = 0) -> xr.DataArray:
+        """The forest from above, as 8-bit red, green and blue on the survey's grid."""
+        rng, dsm, canopy = np.random.default_rng(seed), self.dsm.values, self.true_height.notnull().values
+        stems = (self.dsm - self.true_height).values
+        # Trees differ in colour, and light falls off towards the seams between them.
+        _, tree = np.unique(np.where(canopy, stems, 0).round(2), return_inverse=True)
+        tints = np.array([70, 120, 60]) * rng.uniform(0.85, 1.15, (tree.max() + 1, 3))
+        cell = abs(float(self.dsm.x[1] - self.dsm.x[0]))
+        heights = np.where(canopy, self.true_height.values, 0)
+        light = np.exp(-(maximum_filter(heights, 2 * round(1.5 / cell) + 1) - heights) / 6).clip(0.3, 1)
+        colours = (
+            np.where(canopy[..., None], tints[tree.reshape(dsm.shape)], [150, 125, 95]) * light[..., None]
+        )
+        bands = np.moveaxis(colours + rng.normal(0, 3, colours.shape), -1, 0).clip(5, 250).astype(np.uint8)
+        return xr.DataArray(bands, self.dsm.coords, ("band", "y", "x"), "orthophoto")
 
 
 def forest(

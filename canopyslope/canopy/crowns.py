@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +57,23 @@ class Crowns(NamedTuple):
         return np.where(count > 0, total, np.nan) / np.maximum(count, 1)
 
 
+class View(NamedTuple):
+    """What a delineator is told of a patch before it is asked for crowns."""
+
+    frame: Window
+    spacing: Spacing
+    heights: np.ndarray
+    #: Packed colours.
+    photo: np.ndarray | None
+
+
 class Delineator:
     """Crowns around the detector's trees, from the heights alone. Other delineators build on this one."""
 
     #: No cell of a crown is farther from its apex, along a row or a column.
     crown_reach = CROWN_REACH
+    #: How far away a cell can change what `for_tops` gives.
+    sight = 0.0
 
     def reach(self, detector: Detector) -> float:
         """A cell takes values from its whole crown, and that from every apex that claims a part of it."""
@@ -72,9 +83,17 @@ class Delineator:
         """Itself, with no more data than these cells need."""
         return self
 
-    def within(self, frame: Window, cells: Mapping[str, np.ndarray]) -> Delineator:
+    def taught(self, weights: tuple[float, ...]) -> Delineator:
+        """Itself, knowing the colour of the crowns' tops in the survey's orthophoto."""
+        return self
+
+    def within(self, view: View) -> Delineator:
         """Itself, ready for the arrays of one patch."""
         return self
+
+    def for_tops(self, surface: Surface) -> Surface:
+        """The surface as the detector is to see it."""
+        return surface
 
     def delineate(self, surface: Surface, stand: Stand, detector: Detector) -> tuple[Stand, np.ndarray]:
         """The trees, and the number of each cell's crown. `stand` is what the detector found."""
@@ -87,13 +106,19 @@ class Delineator:
 
 def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
     """The number of the apex whose crown each cell is part of."""
+    return trimmed(claim_cells(surface, apexes, spacing), surface, apexes)
+
+
+def claim_cells(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
     heights, around = surface.chm.take(apexes), rays(CROWN_REACH, spacing)
     counts = np.searchsorted(around.distances, WIDEST_CROWN[0] + WIDEST_CROWN[1] * heights, side="right")
     uphill, canopy = facing(surface.smooth, spacing), surface.heights >= GAP_HEIGHT
-    claimed = nearest_apexes(surface.smooth, uphill, canopy, apexes, counts, around)
-    return trim_crowns(
-        claimed, surface.filled, surface.dtm, apexes, CROWN_DEPTH[0] + CROWN_DEPTH[1] * heights
-    )
+    return nearest_apexes(surface.smooth, uphill, canopy, apexes, counts, around)
+
+
+def trimmed(claimed: np.ndarray, surface: Surface, apexes: np.ndarray) -> np.ndarray:
+    depths = CROWN_DEPTH[0] + CROWN_DEPTH[1] * surface.chm.take(apexes)
+    return trim_crowns(claimed, surface.filled, surface.dtm, apexes, depths)
 
 
 def describe(

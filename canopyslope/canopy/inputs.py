@@ -11,6 +11,9 @@ import xarray as xr
 from canopyslope.canopy.allometry import Allometry
 from canopyslope.canopy.crowns import Delineator
 from canopyslope.canopy.detectors import choose_detector
+from canopyslope.canopy.fitting import with_fitted_crowns
+from canopyslope.canopy.pictured import PicturedCrowns
+from canopyslope.canopy.segmented import SegmentedCrowns
 from canopyslope.canopy.study import Study
 from canopyslope.coverage import Coverage, Raster, metres_per_unit, proj_crs
 from canopyslope.errors import InputError, log
@@ -19,6 +22,8 @@ from canopyslope.rasters.survey import align_raster, checked_chunk_size, coverag
 from canopyslope.rasters.zones import Mask, Painted, Zones
 from canopyslope.settings import FIT, Settings
 from canopyslope.storage.sources import listed
+
+ORTHO_METHODS = {"relief": PicturedCrowns, "segments": SegmentedCrowns}
 
 
 def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
@@ -33,12 +38,21 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
             rasters[name], inputs[name] = align_raster(source, coverage.geobox, option=option)
             settings = replace(settings, **{name: "raster"})  # type: ignore[arg-type]
 
+    if settings.ortho is not None:
+        from canopyslope.rasters.photo import Photo
+
+        if "dsm" not in rasters:
+            raise InputError("--ortho needs the canopy's heights too. Give --dsm or --chm, or leave it out.")
+        rasters["ortho"] = photo = Photo.open(settings.ortho, coverage.geobox)
+        inputs["ortho"] = photo.delivery.description()
+        settings, delineator = replace(settings, ortho="image"), ORTHO_METHODS[settings.ortho_method]()
+
     if settings.crowns is not None:
         from canopyslope.canopy.outlines import MAX_WIDTH, Outlines
-        from canopyslope.storage.vectors import name_of, read_polygons
+        from canopyslope.storage.vectors import name_of, read_outlines
 
         geobox, name = coverage.geobox, name_of(settings.crowns)
-        polygons = read_polygons(settings.crowns, proj_crs(geobox)).geometry
+        polygons = read_outlines(settings.crowns, proj_crs(geobox)).geometry
         outlines = Outlines(polygons, geobox.transform, metres_per_unit(geobox))
         if outlines.too_wide:
             warnings += [
@@ -47,7 +61,7 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         if not len(outlines.on(coverage.window).wkb):
             raise InputError(
                 f"No polygon of {name} is a crown, under {MAX_WIDTH:g} m wide, that would overlap the survey. "
-                "Check that it holds the crowns of this survey, and check its CRS."
+                "Check that it holds the crowns of this survey, in map coordinates and not pixels, and check its CRS."
             )
         inputs["crowns"] = {"sources": [name], "fingerprint": outlines.fingerprint}
         settings, delineator = replace(settings, crowns="polygons"), outlines
@@ -74,6 +88,15 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
     attrs = {**coverage.noting(warnings=warnings).attrs, "inputs": inputs}
     allometry = Allometry(settings.allometry)
     return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, detector, delineator, allometry)
+
+
+def fitted(study: Study) -> Study:
+    """The study with all that it learns from a sample of its cells."""
+    if "ortho" in study.coverage.rasters:
+        from canopyslope.canopy.registration import with_registered_photo
+
+        study = with_registered_photo(study)
+    return with_fitted_crowns(study)
 
 
 def _open_masks(

@@ -9,8 +9,7 @@ import dask
 import xarray as xr
 
 from canopyslope.canopy import trees
-from canopyslope.canopy.fitting import with_fitted_crowns
-from canopyslope.canopy.inputs import open_study
+from canopyslope.canopy.inputs import fitted, open_study
 from canopyslope.canopy.layers import Needs, choose_layers
 from canopyslope.canopy.maps import lazy_layers
 from canopyslope.coverage import proj_crs
@@ -41,12 +40,12 @@ def error_maps(
         The side of a chunk in cells, by default the survey's. It grows if the halo needs that.
     settings
         `preset`, `window_radius`, `min_height`, `slope_radius`, `crown_radius`, `crown_angle`, `detector`,
-        `stem` and `crowns`, as the options of `canopyslope run`. Rasters may also be DataArrays, and polygons
-        a GeoDataFrame.
+        `stem`, `crowns`, `ortho`, `ortho_method`, `within` and `exclude`, as the options of `canopyslope run`.
+        Rasters may also be DataArrays, and polygons a GeoDataFrame.
     """
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    study = with_fitted_crowns(open_study(survey, Settings.from_options(**settings), chunk_size))
+    study = fitted(open_study(survey, Settings.from_options(**settings), chunk_size))
     return lazy_layers(study, choose_layers(layers, study.available))
 
 
@@ -81,7 +80,7 @@ def find_trees(
         As for `error_maps`, and `allometry`: "angiosperm", "gymnosperm", or a function from arrays of height
         and crown diameter in metres to kilograms.
     """
-    study = with_fitted_crowns(open_study(survey, Settings.from_options(**settings), chunk_size))
+    study = fitted(open_study(survey, Settings.from_options(**settings), chunk_size))
     if study.available < Needs.CROWNS:
         raise InputError("Trees cannot be found on a DTM alone. Open the survey with a dsm or a chm.")
     coverage, size = study.coverage, study.chunk_size(Needs.CROWNS)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import shapely
 from affine import Affine
 
-from canopyslope.canopy.crowns import Crowns, Delineator, grow_crowns
+from canopyslope.canopy.crowns import Crowns, Delineator, View, grow_crowns, trimmed
 from canopyslope.canopy.ownership import ground_lift
 from canopyslope.canopy.pairing import Stand
 from canopyslope.canopy.surface import GAP_HEIGHT, Surface
@@ -22,6 +21,7 @@ from canopyslope.kernels.crowns import NO_CROWN
 from canopyslope.kernels.treetops import find_peaks
 
 MAX_WIDTH = 100.0  # m; nothing wider is one tree's crown
+ROUND = 0.25  # the squared distance from the centre over the area, on the circle that a square holds
 
 
 class Outlines(Delineator):
@@ -37,6 +37,7 @@ class Outlines(Delineator):
         scattered = widths(shapes) > MAX_WIDTH
         shapes = np.concatenate([shapes[~scattered], shapely.get_parts(shapes[scattered])])
         fits = widths(shapes) <= MAX_WIDTH
+        self._are_boxes = _are_boxes(shapes)
         self.too_wide = int((~fits).sum())
         self.crown_reach = float(widths(shapes[fits]).max(initial=0))
         # Sorted, so that the order of the file's rows decides no overlap.
@@ -53,7 +54,8 @@ class Outlines(Delineator):
     def on(self, window: Window) -> Drawn:
         a = self._transform
         x, y = a.c + a.a * np.array(window[2:]), a.f + a.e * np.array(window[:2])
-        return Drawn(self._wkb[np.sort(self._index.query(shapely.box(x[0], y[1], x[1], y[0])))], window, a)
+        near = np.sort(self._index.query(shapely.box(x[0], y[1], x[1], y[0])))
+        return Drawn(self._wkb[near], self._are_boxes, window, a)
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,12 @@ class Drawn(Delineator):
     """The polygons that may touch a patch."""
 
     wkb: np.ndarray
+    are_boxes: bool
     frame: Window
     transform: Affine
 
-    def within(self, frame: Window, cells: Mapping[str, np.ndarray]) -> Drawn:
-        return replace(self, frame=frame)
+    def within(self, view: View) -> Drawn:
+        return replace(self, frame=view.frame)
 
     def lift(self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing) -> np.ndarray:
         """A polygon settles whose a cell is. The canopy between polygons is left to the detector's trees."""
@@ -79,11 +82,11 @@ class Drawn(Delineator):
     def delineate(self, surface: Surface, stand: Stand, detector: Detector) -> tuple[Stand, np.ndarray]:
         """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""
         dsm, chm = surface.cells, surface.chm
-        cells, owners = _rasterize(shapely.from_wkb(self.wkb), self.frame, self.transform)
+        cells, owners, outward = _rasterize(shapely.from_wkb(self.wkb), self.frame, self.transform)
         # Pits and one-cell gaps are part of a crown, but neither can be its apex.
         canopy = surface.heights.take(cells) >= GAP_HEIGHT
         canopy &= np.isin(owners, owners[canopy & ~np.isnan(chm.take(cells))])
-        cells, owners = cells[canopy], owners[canopy]
+        cells, owners, outward = cells[canopy], owners[canopy], outward[canopy]
 
         def highest(surface: np.ndarray) -> np.ndarray:
             # A peak comes first, because an outline often catches the flank of a taller neighbour.
@@ -106,11 +109,26 @@ class Drawn(Delineator):
         number_of[np.unique(owners)[trees]] = np.arange(len(trees))
         numbers = np.full(dsm.shape, NO_CROWN, np.int32)
         numbers.flat[cells] = number_of[owners]
+        if self.are_boxes:
+            # A box holds more than its crown: in its corners, only what hangs together with the top is kept.
+            shaped = surface.filled.copy()
+            middle = cells[(outward <= ROUND) & (numbers.take(cells) != NO_CROWN)]
+            shaped.flat[middle] = surface.filled.take(apexes[trees][numbers.take(middle)])
+            numbers = trimmed(
+                numbers, surface._replace(filled=shaped, dtm=np.zeros_like(shaped)), apexes[trees]
+            )
         return Stand.paired(apexes[trees], tops[trees]), numbers
 
 
-def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarray, np.ndarray]:
-    """The cells whose centres lie in a polygon, and that polygon; of several, the one they are deepest in."""
+def _are_boxes(shapes: np.ndarray) -> bool:
+    """Whether all are rectangles, as a detector gives them. A change of CRS may have turned them."""
+    if not (shapely.get_num_coordinates(shapes) == 5).all():
+        return False
+    return bool((shapely.area(shapes) >= 0.98 * shapely.area(shapely.oriented_envelope(shapes))).all())
+
+
+def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarray, ...]:
+    """The cells whose centres lie in a polygon; that polygon, or the one they are deepest in; and how deep."""
     x = a.c + a.a * (np.arange(frame.left, frame.right) + 0.5)
     y = a.f + a.e * (np.arange(frame.top, frame.bottom) + 0.5)
     west, south, east, north = shapely.bounds(polygons).T
@@ -133,4 +151,4 @@ def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarr
     ]
     order = np.argsort(outward, kind="stable")
     cells, first = np.unique((rows * len(x) + cols)[order], return_index=True)
-    return cells, owners[order[first]]
+    return cells, owners[order[first]], outward[order[first]]

@@ -40,6 +40,12 @@ class Stand(NamedTuple):
     def apexes(self) -> np.ndarray:
         return self.cells[self.has_apex]
 
+    def without(self, apexes: np.ndarray) -> "Stand":
+        """Their CHM tops remain, as duplicates."""
+        gone = np.isin(self.cells, apexes) & self.has_apex
+        spare = np.union1d(self.duplicates, self.chm_tops[gone & (self.status != Status.dsm_only)])
+        return Stand(self.cells[~gone], self.chm_tops[~gone], self.status[~gone], spare)
+
 
 def distance(cells: np.ndarray, others: np.ndarray, columns: int, spacing: Spacing) -> np.ndarray:
     rows, cols = cells // columns - others // columns, cells % columns - others % columns

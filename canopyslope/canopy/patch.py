@@ -12,7 +12,7 @@ from affine import Affine
 from canopyslope import models
 from canopyslope.canopy import terrain
 from canopyslope.canopy.allometry import Allometry
-from canopyslope.canopy.crowns import Crowns, Delineator, describe
+from canopyslope.canopy.crowns import Crowns, Delineator, View, describe
 from canopyslope.canopy.pairing import Stand, pair_tops
 from canopyslope.canopy.surface import Surface
 from canopyslope.canopy.window import Detector
@@ -181,22 +181,23 @@ class Patch:
         return self.plain_surface.on(self.dtm, self.dsm, self.spacing)
 
     @_once
+    def _method(self) -> Delineator:
+        photo = self.block.cells.get("ortho")
+        return self.delineator.within(View(self.frame, self.spacing, self.plain_surface.heights, photo))
+
+    @_once
     def dsm_tops(self) -> np.ndarray:
-        return self.detector.tops(self.surface)
+        return self.detector.tops(self._method.for_tops(self.surface))
 
     @_once
     def chm_tops(self) -> np.ndarray:
-        return self.detector.tops(self.plain_surface)
+        return self.detector.tops(self._method.for_tops(self.plain_surface))
 
     # The trees
 
     @_once
-    def _method(self) -> Delineator:
-        return self.delineator.within(self.frame, self.block.cells)
-
-    @_once
     def _detected(self) -> Stand:
-        return pair_tops(self.surface, self.dsm_tops, self.chm_tops, self.detector)
+        return pair_tops(self._method.for_tops(self.surface), self.dsm_tops, self.chm_tops, self.detector)
 
     @_once
     def _trees(self) -> tuple[Stand, np.ndarray]:

@@ -23,7 +23,7 @@ from canopyslope.settings import Settings
 
 @dataclass(frozen=True)
 class Study:
-    #: With the rasters "crown_radius" and "crown_angle", where those settings are no numbers.
+    #: With the rasters "crown_radius" and "crown_angle", where those settings are no numbers; "mask" and "ortho".
     coverage: Coverage
     settings: Settings
     detector: Detector
@@ -39,7 +39,7 @@ class Study:
         # Each chain of steps reaches some metres, and some cells more for the neighbours it looks at.
         chains = [("--slope-radius", settings.slope_radius, 1)]
         if needs >= Needs.DSM:
-            chains += [("--window-radius", detector.reach, 1 + spikes.REACH_CELLS)]
+            chains += [("--window-radius", detector.reach + self.delineator.sight, 1 + spikes.REACH_CELLS)]
         if needs >= Needs.CROWNS:
             chains += [("--window-radius", self.delineator.reach(detector), 2 + spikes.REACH_CELLS)]
 
@@ -54,7 +54,7 @@ class Study:
         )
 
     def rasters_for(self, needs: Needs) -> list[str]:
-        return [name for name in self.coverage.rasters if name != "dsm" or needs >= Needs.DSM]
+        return [name for name in self.coverage.rasters if name not in ("dsm", "ortho") or needs >= Needs.DSM]
 
     def has_data(self, window: Window) -> bool:
         """False only if the window is certainly empty, or masked out. Reads no cells."""
@@ -70,7 +70,7 @@ class Study:
         coverage, halo = self.coverage, self.halo(needs)
         blocks = overlap(coverage, self.rasters_for(needs), window, halo, chunk_size)
         dealt = np.empty(blocks.shape, object)
-        if needs >= Needs.CROWNS:
+        if needs >= Needs.DSM:
             dealt.flat[:] = [self.delineator.on(chunk.grown(*halo)) for chunk in window.tiles(chunk_size)]
         site = Site(
             self.settings,

@@ -42,9 +42,12 @@ def _mend(cells: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
     filled = fill_pits(cells)
     high, wide = cells_within(PIT_RADIUS, spacing)
     smooth = close_pits(filled, high, wide, PIT_DEPTH) if high or wide else filled
-    spans = [
-        size * np.arange(-n, n + 1)
-        for n, size in zip(cells_within(2.5 * BLUR, spacing), spacing, strict=True)
-    ]
-    down, across = (np.exp(-0.5 * (span / BLUR) ** 2).astype(np.float32) for span in spans)
+    down, across = gaussian(BLUR, spacing)
     return filled, blur(smooth, down, across) if len(down) * len(across) > 1 else smooth
+
+
+def gaussian(sigma: float, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of a blur, along columns and along rows."""
+    reaches = zip(cells_within(2.5 * sigma, spacing), spacing, strict=True)
+    down, across = (np.exp(-0.5 * (size * np.arange(-n, n + 1) / sigma) ** 2) for n, size in reaches)
+    return down.astype(np.float32), across.astype(np.float32)

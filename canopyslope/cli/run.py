@@ -42,6 +42,8 @@ def run(
     detector: Annotated[str | None, setting("detector")] = None,
     stem: Annotated[str | None, setting("stem")] = None,
     crowns: Annotated[str | None, setting("crowns")] = None,
+    ortho: Annotated[list[str] | None, setting("ortho")] = None,
+    ortho_method: Annotated[str | None, setting("ortho_method")] = None,
     within: Annotated[list[str] | None, setting("within")] = None,
     exclude: Annotated[list[str] | None, setting("exclude")] = None,
     allometry: Annotated[str | None, setting("allometry")] = None,

@@ -71,6 +71,9 @@ class ChunkWriter:
         if "dsm" not in patch.block.cells:
             return slopes | count_symptoms(patch.trim(patch.dtm), None)
         symptoms = slopes | count_symptoms(patch.trim(patch.dtm), patch.trim(patch.block.cells["dsm"]))
+        if "ortho" in patch.block.cells:
+            unseen = np.isnan(patch.trim(patch.block.cells["ortho"])) & ~np.isnan(patch.trim(patch.chm))
+            symptoms["unseen"] = int(np.count_nonzero(unseen))
         return symptoms | {"spikes": int(np.count_nonzero(patch.trim(patch.spike)))}
 
     def _write_trees(self, name: str, patch: Patch, grid: BiomassGrid) -> dict[str, Any]:

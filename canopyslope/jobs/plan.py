@@ -44,8 +44,11 @@ class Plan:
         for name in formats or [""]:
             check_choice("--format", name, ["zarr", "cog"])
         available = min(study.available, Needs.DSM) if no_trees else study.available
-        if study.settings.crowns is not None and available < Needs.CROWNS:
-            raise InputError("--crowns needs a DSM and trees. Give --dsm or --chm, and leave out --no-trees.")
+        for name in "crowns", "ortho":
+            if getattr(study.settings, name) is not None and available < Needs.CROWNS:
+                raise InputError(
+                    f"--{name} needs a DSM and trees. Give --dsm or --chm, and leave out --no-trees."
+                )
         grid = BiomassGrid(study.coverage, study.settings.biomass_cell) if available == Needs.CROWNS else None
         plan = cls(study, choose_layers(layers, available), formats, grid)
         if not plan.chunks:

@@ -15,8 +15,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from canopyslope import __version__
-from canopyslope.canopy.fitting import with_fitted_crowns
-from canopyslope.canopy.inputs import open_study
+from canopyslope.canopy.inputs import fitted, open_study
 from canopyslope.canopy.layers import LAYERS
 from canopyslope.coverage import Window, proj_crs
 from canopyslope.engine.ledger import Ledger, claim
@@ -109,7 +108,7 @@ def run(
 
 
 def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None) -> None:
-    plan = replace(plan, study=with_fitted_crowns(plan.study))
+    plan = replace(plan, study=fitted(plan.study))
     coverage, folder, work = plan.study.coverage, ledger.folder, ledger.work
     store = _work_on_chunks(plan, ledger, scheduler, progress, title)
 
@@ -131,6 +130,11 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
         )
     for warning in warnings:
         log.warning(warning)
+    if (unseen := tally.counts.get("unseen", 0) / tally.counts.get("pairs", 1)) >= 0.005:
+        log.info(
+            notice := f"The orthophoto misses {unseen:.0%} of the survey, where the crowns are the LiDAR's."
+        )
+        coverage = coverage.noting(notices=[notice])
     write_arrays(folder, layout.OVERVIEW, plan.overview.joined(tally.views, coverage.window))
 
     wanted = [name for name in plan.layers if "cog" in plan.formats and not folder.exists(layout.cog(name))]

@@ -28,12 +28,13 @@ from canopyslope.storage.folder import is_url
 from canopyslope.storage.sources import expand_sources, is_zarr, listed
 
 SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
+PHOTO_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".jpg", ".jpeg", ".png")
 MAX_GAP = 500_000  # m of nothing between tiles, from west to east or from south to north
 _SOURCES_SHOWN = 10
 _REQUESTS_AT_ONCE = 16
 
 
-def read_headers(source: Any, option: str) -> list[Header]:
+def read_headers(source: Any, option: str, *, photo: bool = False) -> list[Header]:
     """The headers of all that an option names, in an order that does not depend on how it was named."""
     wanted = option.removeprefix("--").replace("-", "_")
     items = listed(source)
@@ -43,7 +44,9 @@ def read_headers(source: Any, option: str) -> list[Header]:
         )
     arrays = [item for item in items if isinstance(item, xr.DataArray)]
     others = [item for item in items if not isinstance(item, xr.DataArray)]
-    paths = expand_sources(others, SUFFIXES, option) if others or not arrays else []
+    paths = (
+        expand_sources(others, PHOTO_SUFFIXES if photo else SUFFIXES, option) if others or not arrays else []
+    )
 
     def each(read: Callable[..., Any], files: Iterable[Any]) -> list[Any]:
         if not any(map(is_url, paths)):  # threads would only take turns at the GIL
@@ -64,6 +67,11 @@ def read_headers(source: Any, option: str) -> list[Header]:
 
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):  # it is refused instead
         headers = [header for found in each(headers_of, paths) for header in found]
+    for header in headers:
+        if header.is_photo and not photo:
+            raise InputError(
+                f"{header.name} has colour bands, so it is a photo or a hillshade. Give the raster of heights itself."
+            )
     # A folder may hold tiles and a VRT of them, which knows at least as much as they do.
     in_vrt = {header.name for header in headers if header.listed_in}
     headers = [header for header in headers if header.listed_in or header.name not in in_vrt]
@@ -140,7 +148,7 @@ class Delivery:
     def resampled_to(self, grid: Grid) -> list[Lattice]:
         return [lattice for lattice in self.lattices if grids.place_on(lattice.grid, grid) is None]
 
-    def raster_on(self, grid: Grid) -> Raster:
+    def raster_on(self, grid: Grid, *, in_colour: bool = False) -> Raster:
         """The cells on another grid. Those that need no resampling come first where tiles overlap."""
         exact: list[tuple[Raster, Window]] = []
         warped: list[tuple[Raster, Window]] = []
@@ -159,7 +167,8 @@ class Delivery:
                 from canopyslope.rasters.warp import Warp, Warped
 
                 own = self._joined(lattice.members, lattice.places, lattice.grid, f"{token} {index}")
-                warped.append((Warped(own, Warp(lattice.grid, grid.part(place)), f"{token} {index}"), place))
+                warp = Warp(lattice.grid, grid.part(place), in_colour)
+                warped.append((Warped(own, warp, f"{token} {index}"), place))
         return _overlaid(exact + warped, grid, token)
 
     def _joined(self, members: list[int], places: list[Window], grid: Grid, token: str) -> Raster:

@@ -49,13 +49,18 @@ class Header:
     #: Whether missing cells are marked by a nodata value, a mask or xarray's NaN.
     declares_gaps: bool = True
     unused_bands: int = 0
+    #: The bands that would show it as a photo, if any would; whether it surely is one; its overviews' factors.
+    colour_bands: tuple[int, ...] = ()
+    is_photo: bool = False
+    overviews: tuple[int, ...] = ()
     #: The VRT that lists this file.
     listed_in: str | None = None
 
     @property
     def address(self) -> str:
         """The name, or the whole URL, whose query may be all that tells two files apart. Not for messages."""
-        return getattr(getattr(self.cells, "store", None), "path", self.name)
+        store = getattr(self.cells, "store", None)
+        return getattr(getattr(store, "file", store), "path", self.name)
 
     @property
     def is_scaled(self) -> bool:
@@ -144,6 +149,10 @@ def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]
             _band_unit(path, dataset),
             declares_gaps=bool(nodata) or mask_band is not None,
             unused_bands=dataset.count - 1 - bool(mask_band),
+            colour_bands=_colour_bands(dataset),
+            is_photo=dataset.count >= 3
+            and (dataset.dtypes[0] == "uint8" or ColorInterp.red in dataset.colorinterp),
+            overviews=tuple(dataset.overviews(1)) if dataset.count >= 3 else (),
         )
         if driver == "VRT":
             return header, dataset.tags(ns="xml:VRT").get("xml:VRT", "")
@@ -174,11 +183,13 @@ def _band_unit(path: str, dataset: rasterio.DatasetReader) -> float | None:
 def _check_bands(name: str, dataset: rasterio.DatasetReader) -> None:
     if dataset.count == 0 or "complex" in dataset.dtypes[0]:
         raise InputError(f"{name} holds no single band of real numbers. Export the heights as a GeoTIFF.")
-    if dataset.count >= 3 and (dataset.dtypes[0] == "uint8" or ColorInterp.red in dataset.colorinterp):
-        raise InputError(
-            f"{name} has {dataset.count} colour bands, so it is a photo or a hillshade. "
-            "Give the raster of heights itself."
-        )
+
+
+def _colour_bands(dataset: rasterio.DatasetReader) -> tuple[int, ...]:
+    if dataset.count >= 3:
+        return 1, 2, 3
+    is_grey = dataset.dtypes[0] in ("uint8", "uint16") and dataset.colorinterp[0] != ColorInterp.palette
+    return (1, 1, 1) if is_grey else ()
 
 
 def _block(name: str, dataset: rasterio.DatasetReader) -> tuple[int, int]:

@@ -123,7 +123,7 @@ def align_raster(
         option, source, headers, [header.coding(1.0, None)._replace(as_flags=as_flags) for header in headers]
     )
     grid = Grid.of(geobox)
-    _check_overlap(delivery, [grid], "the survey", grid.crs)
+    check_overlap(delivery, [grid], "the survey", grid.crs)
     return delivery.raster_on(grid), delivery.description()
 
 
@@ -141,7 +141,7 @@ def _plan(
     *_, leading = inputs.values()
     grid = _grid_of(leading, options.get("resolution"))
     if len(inputs) > 1:
-        _check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
+        check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     window = _crop(grid, options.get("bounds"))
     chunk_size = chunk_size or _own_chunk_size(leading.source)
     check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
@@ -204,7 +204,7 @@ def _grid_of(leading: Delivery, resolution: float | None) -> Grid:
     return grid
 
 
-def _check_overlap(delivery: Delivery, others: list[Grid], label: str, crs: str | None) -> None:
+def check_overlap(delivery: Delivery, others: list[Grid], label: str, crs: str | None) -> None:
     assert delivery.lattices  # a stray tile is the better message
     own, theirs = grids.footprints(delivery.grids, crs), grids.footprints(others, crs)
     if not any(((own[:, :2] < box[2:]) & (own[:, 2:] > box[:2])).all(axis=1).any() for box in theirs):

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import rasterio
@@ -58,6 +58,11 @@ class Coding(NamedTuple):
         return cells
 
 
+class Store(Protocol):
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
+        """The stored numbers, and the mask if there is one."""
+
+
 class _Unplaced(rasterio.DatasetReader):  # type: ignore[misc]
     """A file opened without its georeferencing, and without rasterio's warning of that."""
 
@@ -67,7 +72,7 @@ class _Unplaced(rasterio.DatasetReader):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class RasterFile:
-    """The first band of a file that GDAL reads."""
+    """A file that GDAL reads."""
 
     path: str = field(repr=False)  # may hold a signed query
     size: int
@@ -80,7 +85,10 @@ class RasterFile:
         return redact(self.path)
 
     @contextmanager
-    def open(self, *, cells_only: bool = False) -> Iterator[rasterio.DatasetReader]:
+    def open(
+        self, *, cells_only: bool = False, overview: int | None = None
+    ) -> Iterator[rasterio.DatasetReader]:
+        cells_only &= overview is None  # which may be in a file of its own
         alone = cells_only and self.driver == "GTiff" and self.mask_band != 0
         settings = {
             # Side files are sought by name, since listing a folder of thousands for each of them is slow.
@@ -90,21 +98,20 @@ class RasterFile:
             "GTIFF_IGNORE_READ_ERRORS": "NO",
         }
         try:
-            with rasterio.Env(**settings), self._opened(cells_only) as dataset:
+            with rasterio.Env(**settings), self._opened(cells_only, overview) as dataset:
                 yield dataset
         except (RasterioError, CPLE_BaseError) as error:
             raise self._refusal(error) from None
 
-    def _opened(self, cells_only: bool) -> Any:
+    def _opened(self, cells_only: bool, overview: int | None) -> Any:
+        options = {"driver": self.driver} | ({} if overview is None else {"OVERVIEW_LEVEL": str(overview)})
         if is_url(self.path):
             from canopyslope.storage.remote import open_remote
 
-            return open_remote(self.path, self.size, self.driver)
-        if (
-            cells_only and self.driver == "GTiff"
-        ):  # making out its CRS again would add a tenth to the decoding
+            return open_remote(self.path, self.size, **options)
+        if cells_only and self.driver == "GTiff":  # making out its CRS again would add a tenth
             return _Unplaced(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
-        return rasterio.open(for_gdal(self.path), driver=self.driver)
+        return rasterio.open(for_gdal(self.path), **options)
 
     def _refusal(self, error: BaseException) -> InputError:
         cause = re.sub(r"/vsiriopener\S*/", "", redact(error.__cause__ or error)).rstrip(". ")
@@ -116,13 +123,14 @@ class RasterFile:
             return InputError(f"Cannot open {self.name} ({cause}). Check the path and its permissions.")
         return damaged(self.name, cause)
 
-    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
-        """The stored numbers, and the mask if there is one."""
+    def read(
+        self, window: Window, bands: int | tuple[int, ...] = 1, overview: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         ranges = window[:2], window[2:]
-        with self.open(cells_only=True) as dataset:
+        with self.open(cells_only=True, overview=overview) as dataset:
             if window.bottom > dataset.height or window.right > dataset.width:
                 raise InputError(f"{self.name} has changed since it was opened. Start again.")
-            stored = dataset.read(1, window=ranges)
+            stored = dataset.read(bands, window=ranges)
             if self.mask_band is None:
                 return stored, None
             if self.mask_band == 0:
@@ -157,7 +165,7 @@ class StoredArray:
 class Tile:
     """All that a worker needs to read one file. Windows count from its north-west corner."""
 
-    store: RasterFile | StoredArray
+    store: Store
     shape: tuple[int, int]
     #: The rows and columns that can only be decoded together.
     block: tuple[int, int]

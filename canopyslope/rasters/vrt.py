@@ -29,8 +29,8 @@ _MAX_DEPTH = 8
 def vrt_headers(path: str, vrt: Header, xml: str, each: Callable[..., Any]) -> list[Header]:
     """Headers for the VRT at `path`, with the tile that GDAL would put on top first. `each` is a `map`."""
     root = ElementTree.fromstring(xml)
-    sources = [part for band in root.findall("VRTRasterBand") for part in band if part.tag.endswith("Source")]
-    if sources and _is_plain(path, vrt, root, sources):
+    bands = [[part for part in band if part.tag.endswith("Source")] for band in root.findall("VRTRasterBand")]
+    if (sources := bands[0]) and _is_plain(path, vrt, root, sources) and _are_alike(bands):
         tiles = list(each(lambda source: _placed(path, vrt, source), reversed(sources)))
         if all(tiles):
             return tiles
@@ -39,8 +39,7 @@ def vrt_headers(path: str, vrt: Header, xml: str, each: Callable[..., Any]) -> l
 
 
 def _is_plain(path: str, vrt: Header, root: Element, sources: list[Element]) -> bool:
-    bands = root.findall(".//VRTRasterBand")
-    if len(bands) > 1 or root.get("subClass") or bands[0].get("subClass"):
+    if root.find(".//MaskBand") is not None or any(part.get("subClass") for part in root.iter()):
         return False
     places = []
     for source in sources:
@@ -58,6 +57,17 @@ def _is_plain(path: str, vrt: Header, root: Element, sources: list[Element]) -> 
     tops, bottoms, lefts, rights = zip(*places, strict=True)
     fills = (min(tops), min(lefts), max(bottoms), max(rights)) == (0, 0, *vrt.shape)
     return fills and isinstance(vrt.cells, Tile) and not any(vrt.cells.flipped)
+
+
+def _are_alike(bands: list[list[Element]]) -> bool:
+    """Whether each band takes the band of its own number from the same files, in the same way."""
+
+    def way(source: Element, band: int) -> list[Any]:
+        parts = [(part.tag, part.text, part.attrib) for part in source if part.tag != "SourceBand"]
+        return [source.findtext("SourceBand", "1") == str(band), *parts]
+
+    ways = [[way(source, number) for source in sources] for number, sources in enumerate(bands, 1)]
+    return all(one == ways[0] for one in ways)
 
 
 def _rectangle(element: Element | None) -> Window | None:

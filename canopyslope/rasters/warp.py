@@ -18,6 +18,7 @@ import numpy as np
 from dask.base import tokenize
 
 from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Raster, Window
+from canopyslope.rasters import colours
 from canopyslope.rasters.grids import Grid, reproject
 from canopyslope.rasters.mosaic import (
     Edges,
@@ -37,6 +38,8 @@ class Warp:
 
     old: Grid
     new: Grid
+    #: The cells are packed colours, whose bands are resampled one by one.
+    in_colour: bool = False
 
     def positions(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The old rows and columns of a mesh of new ones. Cell n reaches from n to n + 1."""
@@ -70,11 +73,13 @@ class Warp:
             np.arange(start // NODE_STEP, (stop - 1) // NODE_STEP + 2) * NODE_STEP + 0.5
             for start, stop in (window[:2], window[2:])
         )
-        out = np.empty(window.shape, np.float32)
         cells = np.require(assemble(old, pieces, *results), requirements=["C", "W"])
         skip = window.top % NODE_STEP, window.left % NODE_STEP
-        resample(cells, (old.top, old.left), self.positions(rows, cols), skip, self.box, out)
-        return out
+        bands, nodes = colours.unpack(cells) if self.in_colour else [cells], self.positions(rows, cols)
+        out = np.empty((len(bands), *window.shape), np.float32)
+        for band, result in zip(bands, out, strict=True):
+            resample(band, (old.top, old.left), nodes, skip, self.box, result)
+        return colours.pack(out) if self.in_colour else out[0]
 
 
 @dataclass(frozen=True)

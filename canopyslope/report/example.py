@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopyslope.coverage import Window, metres_per_unit
+from canopyslope.rasters.colours import unpack
 from canopyslope.report import colours, extras
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
@@ -44,6 +45,9 @@ class Example:
         self._dtm, self._dsm, self._crowns = (
             arrays[name][window.relative_to(stored).slices] for name in ("dtm", "dsm", "crown_id")
         )
+        self._photo = (
+            unpack(arrays["ortho"][window.relative_to(stored).slices]) if "ortho" in arrays else None
+        )
         self._geobox = run._geobox[window.relative_to(survey).slices]
         self._unit = metres_per_unit(self._geobox)
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
@@ -59,13 +63,19 @@ class Example:
         surface = np.where(np.isnan(self._dsm), self._dtm, self._dsm)
         light = colours.hillshade(surface / 2, self._spacing)  # crowns are steep enough to go black
         rgb = colours.shade(tint[np.where(own, 2, crowns > 0)], colours.relief(light, 0.5))
+        border, chosen = "#55664f", INK
+        if self._photo is not None and not np.isnan(self._photo).all():
+            low, high = np.nanpercentile(self._photo, [1, 99])
+            stretched = np.moveaxis(np.clip((self._photo - low) / max(high - low, 1), 0, 1), 0, -1)
+            rgb = np.where(np.isnan(stretched), rgb, 255 * np.nan_to_num(stretched)).astype(rgb.dtype)
+            border, chosen = "#ffffff", "#ffd21f"
 
         moved = trees[trees["dh"] > 0]
         apexes = (moved["x"] + 1j * moved["y"]).to_numpy()
         tops = (moved["x_chm"] + 1j * moved["y_chm"]).to_numpy()
         marks: list[Mark] = [
-            Line(*self._borders(crowns), "#55664f", width=0.7),
-            Line(*self._borders(own), INK, width=1.6),
+            Line(*self._borders(crowns), border, width=0.7),
+            Line(*self._borders(own), chosen, width=1.6),
             *arrows(apexes, tops, 1.0 / self._unit, "To the top of the CHM", CHM),
             Dots(trees["x"].to_numpy(), trees["y"].to_numpy(), TRUE, "Apex"),
         ]

@@ -212,12 +212,12 @@ class _Neighbourhood(FileContainer):  # type: ignore[misc]
 
 
 @contextmanager
-def open_remote(url: str, size: int, driver: str | None) -> Iterator[rasterio.DatasetReader]:
+def open_remote(url: str, size: int, **options: str | None) -> Iterator[rasterio.DatasetReader]:
     files = _Neighbourhood(url, size)
     stack = ExitStack()
     try:
         with _REGISTRY_LOCK:
-            dataset = stack.enter_context(rasterio.open(files.path, driver=driver, opener=files))
+            dataset = stack.enter_context(rasterio.open(files.path, opener=files, **options))
         yield dataset
     finally:
         with _REGISTRY_LOCK:

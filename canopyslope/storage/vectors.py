@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import warnings
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -20,9 +22,10 @@ import shapely
 from canopyslope.errors import InputError, log, redact
 from canopyslope.storage.folder import is_url, without_file_scheme
 from canopyslope.storage.remote import AbsentError, remote_bytes
-from canopyslope.storage.spreadsheet import decode
+from canopyslope.storage.spreadsheet import Sheet, decimal_mark, decode, read_sheets, tidy, to_number
 
 _GEOJSON = {".geojson", ".json"}
+_TABLES, _BOX = {".csv", ".tsv", ".txt", ".xlsx"}, ("xmin", "ymin", "xmax", "ymax")
 _PARQUET = {".parquet", ".geoparquet", ".pq"}
 _VECTOR_SUFFIXES = {".gpkg", ".shp", *_GEOJSON, ".fgb", ".kml", ".gml", ".gdb", ".zip", *_PARQUET}
 
@@ -34,6 +37,40 @@ def read_polygons(source: Any, crs: Any) -> gpd.GeoDataFrame:
     `file#layer` names a layer.
     """
     return polygons_of(read_features(source, "Polygon"), crs, name_of(source))
+
+
+def read_outlines(source: Any, crs: Any) -> gpd.GeoDataFrame:
+    """Polygons; or boxes, from a table with the columns xmin, ymin, xmax and ymax in `crs`."""
+    name = name_of(source)
+    if isinstance(source, pd.DataFrame) and not isinstance(source, gpd.GeoDataFrame):
+        sheets = [Sheet(enumerate([list(source.columns), *source.to_numpy().tolist()]))]
+    elif isinstance(source, str | os.PathLike) and _suffix(os.fspath(source)) in _TABLES:
+        sheets = read_sheets(read_bytes(source), name)
+    else:
+        return read_polygons(source, crs)
+    for sheet in sheets:
+        for _, header in islice(sheet.rows, 20):
+            names = [re.sub("[^a-z]", "", str(tidy(cell)).lower()) for cell in header]
+            if set(_BOX) <= set(names):
+                boxes = _boxes(list(sheet.rows), [names.index(side) for side in _BOX], name)
+                return polygons_of(gpd.GeoDataFrame(geometry=boxes, crs=crs), crs, name)
+    if isinstance(source, pd.DataFrame) or b"POLYGON" not in read_bytes(source):
+        raise InputError(
+            f"{name} lacks the columns xmin, ymin, xmax and ymax. Give boxes with those, or polygons."
+        )
+    return read_polygons(source, crs)
+
+
+def _boxes(rows: list[tuple[int, list[Any]]], columns: list[int], name: str) -> np.ndarray:
+    cells = [[tidy(row[column]) if column < len(row) else "" for column in columns] for _, row in rows]
+    mark, sides = decimal_mark([cell for row in cells for cell in row]), np.empty((len(rows), 4))
+    for index, ((line, _), row) in enumerate(zip(rows, cells, strict=True)):
+        for side, cell in enumerate(row):
+            try:
+                sides[index, side] = to_number(cell, mark, None)
+            except ValueError as error:
+                raise InputError(f"{name}, line {line}: '{cell}' {error}.") from None
+    return shapely.box(*sides.T)
 
 
 def name_of(source: Any) -> str:

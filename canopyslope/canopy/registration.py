@@ -1,0 +1,180 @@
+"""Fits an orthophoto to the survey: the shift between them, and the colour of the crowns' tops."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice, product
+
+import dask
+import numpy as np
+from affine import Affine
+from scipy import fft
+from scipy.ndimage import gaussian_filter
+
+from canopyslope.canopy import foliage
+from canopyslope.canopy.study import Study
+from canopyslope.canopy.surface import GAP_HEIGHT, gaussian
+from canopyslope.coverage import Raster, Window, axis_bearings, metres_per_unit
+from canopyslope.errors import log
+from canopyslope.kernels import Spacing
+from canopyslope.kernels.pits import blur, fill_pits
+from canopyslope.rasters.photo import Photo
+
+LARGEST_SHIFT, SHIFT_STEP = 4.0, 0.25  # m
+DETAIL = 3.0  # m; only what changes within this reach tells of the shift
+CHANCE = 60.0  # m²; R² × area of a photo of another place stays under this
+SPREAD = 0.25  # the deviation of the foliage index over the canopy
+_SIDE, _SQUARES = 96.0, 8  # m; the sample is whole squares of the grid, whatever the chunks are
+_COMPASS = {0: "north", 90: "east", 180: "south", 270: "west"}
+
+
+def with_registered_photo(study: Study) -> Study:
+    """The study with its photo moved onto the survey; or without it, if the two do not match."""
+    coverage, spacing = study.coverage, study.coverage.cell_size
+    photo = coverage.rasters.get("ortho")
+    if not isinstance(photo, Photo):
+        return study
+    squares, heights = _sample(study, photo)
+    (down, across), match, area = _best_shift(photo, squares, heights, spacing)
+    if not match * area > CHANCE:
+        warning = (
+            f"{photo.delivery.label} does not match the canopy at any shift up to {LARGEST_SHIFT:g} m, so it is not "
+            "used. Check that it shows this forest in leaf, and check its CRS."
+        )
+        log.warning(warning)
+        rasters = {name: raster for name, raster in coverage.rasters.items() if name != "ortho"}
+        return replace(study, coverage=replace(coverage.noting(warnings=[warning]), rasters=rasters))
+
+    unit, x, y = metres_per_unit(coverage.geobox), -across + 0.0, down + 0.0
+    photo = replace(photo, shift=(x / unit, y / unit))
+    moves = zip((x, y), axis_bearings(coverage.geobox), strict=True)
+    told = " and ".join(
+        f"{abs(move):.2f} m {_COMPASS[(way + 180 * (move < 0)) % 360]}" for move, way in moves
+    )
+    log.info(notice := f"The orthophoto is moved {told}, where it matches the canopy best.")
+    inputs = coverage.attrs["inputs"]
+    inputs = inputs | {"ortho": inputs["ortho"] | {"shift": {"x": x, "y": y}, "match": round(match, 3)}}
+    coverage = replace(
+        coverage, rasters={**coverage.rasters, "ortho": photo}, attrs={**coverage.attrs, "inputs": inputs}
+    )
+    weights = _colour_of_tops(dask.compute(*(_read(photo, square) for square in squares)), heights, spacing)
+    return replace(
+        study, coverage=coverage.noting(notices=[notice]), delineator=study.delineator.taught(weights)
+    )
+
+
+def _read(raster: Raster, window: Window) -> dask.array.Array:
+    return raster.read(window[:2], window[2:])
+
+
+def _sample(study: Study, photo: Photo) -> tuple[list[Window], list[np.ndarray]]:
+    """Squares that hold canopy, and their heights."""
+    coverage, rasters = study.coverage, study.coverage.rasters
+    everywhere = coverage.window.scattered(*(max(round(_SIDE / size), 8) for size in coverage.cell_size))
+    covered = (square for square in everywhere if study.has_data(square) and photo.has_data(square))
+    found: list[tuple[Window, np.ndarray]] = []
+    for _ in range(8):  # a collar or a lake may take up most of the survey
+        squares = list(islice(covered, _SQUARES - len(found)))
+        lazy = ((_read(rasters["dsm"], s) - _read(rasters["dtm"], s), _read(photo, s)) for s in squares)
+        for square, (chm, image) in zip(squares, dask.compute(*lazy), strict=True):
+            if ((chm >= GAP_HEIGHT) & ~np.isnan(image)).any():
+                found.append((square, fill_pits(np.ascontiguousarray(chm, np.float32))))
+    return [square for square, _ in found], [heights for _, heights in found]
+
+
+def _best_shift(
+    photo: Photo, squares: list[Window], heights: list[np.ndarray], spacing: Spacing
+) -> tuple[Spacing, float, float]:
+    """The metres down and across from a tree to its picture, the R² of exposure on colour there, and the m² seen."""
+    parts = [max(round(size / SHIFT_STEP), 1) for size in spacing]
+    step = spacing[0] / parts[0], spacing[1] / parts[1]
+    reach = [round(LARGEST_SHIFT / size) for size in step]
+    # The same image in finer cells, with a margin for the shifts.
+    finer = (
+        photo.grid.transform
+        @ Affine.scale(1 / parts[1], 1 / parts[0])
+        @ Affine.translation(-reach[1], -reach[0])
+    )
+    rows, cols = (
+        size * part + 2 * margin for size, part, margin in zip(photo.grid.shape, parts, reach, strict=True)
+    )
+    fine = replace(photo, grid=photo.grid._replace(shape=(rows, cols), transform=finer))
+    frames = (
+        Window(
+            s.top * parts[0],
+            s.bottom * parts[0] + 2 * reach[0],
+            s.left * parts[1],
+            s.right * parts[1] + 2 * reach[1],
+        )
+        for s in squares
+    )
+
+    def detail(cells: np.ndarray) -> np.ndarray:
+        return blur(cells, *gaussian(0.4, step)) - foliage.local_mean(cells, DETAIL, step)
+
+    moments = np.zeros((2 * reach[0] + 1, 2 * reach[1] + 1, 5, 5))
+    for image, chm in zip(dask.compute(*(_read(fine, frame) for frame in frames)), heights, strict=True):
+        exposed = np.kron(foliage.exposure(chm, spacing), np.ones(parts, np.float32))
+        moments += _moments([detail(term) for term in foliage.colour_terms(image)], detail(exposed))
+
+    colour, both, height, count = (
+        moments[..., :3, :3],
+        moments[..., :3, 3],
+        moments[..., 3, 3],
+        moments[..., 4, 4],
+    )
+    solved = np.linalg.solve(colour + 1e-6 * (count[..., None, None] + 1) * np.eye(3), both[..., None])[
+        ..., 0
+    ]
+    explained = gaussian_filter(
+        (solved * both).sum(axis=-1) / np.maximum(height, 1e-3 * count + 1e-3), 1, mode="nearest"
+    )
+    # Where the image ends with the survey, a far shift rests on fewer cells.
+    row, col = np.unravel_index(np.argmax(explained * count), count.shape)
+    shift = float((row - reach[0]) * step[0]), float((col - reach[1]) * step[1])
+    return shift, float(explained[row, col]), float(count[row, col] * step[0] * step[1])
+
+
+def _moments(terms: list[np.ndarray], target: np.ndarray) -> np.ndarray:
+    """For each shift, the sums of products among the three terms and the target; and last, the cells in them."""
+    seen, known = ~np.isnan(terms[0]), ~np.isnan(target)
+    terms, target = [np.nan_to_num(term) for term in terms], np.nan_to_num(target)
+    size, shifts = [fft.next_fast_len(n, True) for n in seen.shape], np.subtract(seen.shape, known.shape) + 1
+    of_target = [fft.rfft2(cells.astype(float), size).conj() for cells in (known, target, target**2)]
+
+    def summed(cells: np.ndarray, power: int) -> np.ndarray:
+        return fft.irfft2(fft.rfft2(cells.astype(float), size) * of_target[power], size)[
+            : shifts[0], : shifts[1]
+        ]
+
+    moments = np.zeros((*shifts, 5, 5))
+    for i, j in product(range(3), repeat=2):
+        moments[..., i, j] = summed(terms[i] * terms[j], 0) if i <= j else moments[..., j, i]
+    for i in range(3):
+        moments[..., i, 3] = summed(terms[i], 1)
+    moments[..., 3, 3], moments[..., 4, 4] = summed(seen, 2), np.rint(summed(seen, 0))
+    return moments
+
+
+def _colour_of_tops(
+    images: Sequence[np.ndarray], heights: list[np.ndarray], spacing: Spacing
+) -> tuple[float, ...]:
+    """The weights of the colour terms that predict exposure best, by least squares."""
+    rows = []
+    for image, chm in zip(images, heights, strict=True):
+        layers = [*foliage.colour_terms(image), foliage.exposure(chm, spacing)]
+        rows.append(
+            [(cells - foliage.local_mean(cells, foliage.LIGHT_REACH, spacing)).ravel() for cells in layers]
+        )
+    table = np.hstack(rows).T.astype(float)
+    table = table[~np.isnan(table).any(axis=1)]
+    weights = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=1e-6)[0]
+    indexes = (
+        foliage.foliage_index(image, chm, tuple(weights.tolist()), spacing)[chm >= GAP_HEIGHT]
+        for image, chm in zip(images, heights, strict=True)
+    )
+    scale = SPREAD / np.nanstd(np.concatenate(list(indexes)), dtype=float)
+    return tuple(
+        float(f"{weight * scale:.4g}") for weight in weights
+    )  # rounded, as sums differ between processors
