@@ -74,7 +74,7 @@ def python():
         )
         if not (inspect.isclass(value) and issubclass(value, tuple)):
             for member in members:
-                if not member.startswith("_"):
+                if not member.startswith("_") and member not in getattr(value, "__dataclass_fields__", ()):
                     yield from rows(f"{name}.{member}", getattr(value, member))
 
     return table(["Name", "Meaning"], [row for name in cs.__all__ for row in rows(name, getattr(cs, name))])

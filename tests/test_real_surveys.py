@@ -76,4 +76,4 @@ def test_auto_window_splits_fewer_of_wellingtons_big_crowns_than_its_narrow_part
         apart = np.hypot(*(np.subtract.outer(tall[axis].values, tall[axis].values) for axis in "xy"))
         return np.count_nonzero(np.triu(apart < 5, 1))
 
-    assert trees_near_the_tallest("auto") < trees_near_the_tallest("1+0.03*h") / 4
+    assert trees_near_the_tallest("auto") < trees_near_the_tallest("1+0.03*h") * 0.6

@@ -28,7 +28,7 @@ from canopyslope.report.page import refresh_report
 from canopyslope.results import layout
 from canopyslope.results.bands import open_bands
 from canopyslope.results.run import Run, as_run
-from canopyslope.results.styles import raster_style, style_name
+from canopyslope.results.styles import style_raster
 from canopyslope.settings import check_choice
 from canopyslope.storage.folder import plain_json
 from canopyslope.writers.cog import store_to_cog
@@ -115,8 +115,8 @@ def calibrate(
     clusters = pd.factorize(labels.where(labels.notna(), pd.Series(list(enumerate(labels)), rows.index)))[0]
     if clusters.max() + 1 < FEWEST_CLUSTERS:
         raise InputError(
-            f"The plots of {given.name} lie in {clusters.max() + 1} clusters, and an error cannot be told from fewer than "
-            f"{FEWEST_CLUSTERS}. Add clusters, or rename the column if the plots are independent."
+            f"The plots of {given.name} lie in {clusters.max() + 1} clusters, and an error cannot be told from "
+            f"fewer than {FEWEST_CLUSTERS}. Add clusters, or rename the column if the plots are independent."
         )
     model, nested = AreaModel.select(terms, y), nested_predictions(terms, y, clusters)
     uncorrected = nested_predictions(before[usable][list(TERMS)].to_numpy(), y, clusters)
@@ -275,7 +275,7 @@ def _save(run: Run, summary: dict[str, Any], calibrated: Calibrated, beyond: np.
         "standard_error": (np.sqrt(each.variance), {"units": unit, "long_name": "Of one cell's estimate"}),
         "extrapolated": (beyond, {"units": "1", "long_name": "1 where a term lies outside the plots' range"}),
     }
-    files = [layout.CALIBRATION, layout.CALIBRATED, layout.CALIBRATION_CELLS, style_name(layout.CALIBRATED)]
+    files = [layout.CALIBRATION, layout.CALIBRATED, layout.CALIBRATION_CELLS]
     with folder.expecting_to_write(), folder.scratch(layout.CALIBRATION) as scratch:
         add_products(folder, files)
         store = MapStore.create(
@@ -290,11 +290,10 @@ def _save(run: Run, summary: dict[str, Any], calibrated: Calibrated, beyond: np.
                 cells = np.full(window.shape, np.nan, np.float32)
                 cells[rows[own] - window.top, cols[own] - window.left] = values[own]
                 store.write(name, window, cells)
-        folder.remove(
-            layout.CALIBRATION
-        )  # it comes last, and so never vouches for the files of another model
+        # It comes last, and so never vouches for the files of another model.
+        folder.remove(layout.CALIBRATION)
         store_to_cog(store, list(bands), folder, layout.CALIBRATED)
-        folder.write(files[-1], raster_style("agb", unit, float(np.quantile(each.value, 0.99))))
+        style_raster(folder, layout.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
         write_arrays(folder, layout.CALIBRATION_CELLS, asdict(calibrated))
         if folder.exists(layout.STANDS_VIEW):
             folder.write_json(

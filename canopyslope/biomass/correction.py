@@ -14,7 +14,7 @@ from canopyslope.errors import InputError
 from canopyslope.rasters.grids import Grid
 from canopyslope.results.export import destination
 from canopyslope.results.run import Run, as_run
-from canopyslope.results.styles import raster_style, style_name
+from canopyslope.results.styles import style_raster
 from canopyslope.storage.folder import Folder
 from canopyslope.writers.cog import Cog, on_dask, write_cogs
 from canopyslope.writers.gridded import gridded_layers
@@ -39,9 +39,7 @@ def correct(
     if (run is None) == (model is None) or (run is None and dtm is None):
         raise InputError("Give either --run, or --model with --dtm.")
     folder, name = Folder.holding(output)
-    if isinstance(biomass_map, str | os.PathLike) and Folder.holding(biomass_map)[0].locate(
-        Folder.holding(biomass_map)[1]
-    ) == folder.locate(name):
+    if isinstance(biomass_map, str | os.PathLike) and Folder(biomass_map).url == Folder(output).url:
         raise InputError(f"The output would replace its input {folder / name}. Choose another name.")
     destination(output, [".tif", ".tiff"], overwrite)
     if run is not None:
@@ -66,8 +64,7 @@ def correct(
         )
         after, bias, area, *counts = np.sum(dask.compute(*sums), axis=0).tolist()
         write_cogs([Cog(store, ["agb"], scratch / "tiles", folder, name)], on_dask(None))
-    if overwrite or not folder.exists(style_name(name)):
-        folder.write(style_name(name), raster_style("agb", "Mg/ha", 2 * after / max(area, 1e-9)))
+    style_raster(folder, name, "agb", "Mg/ha", 2 * after / max(area, 1e-9))
     model._warn(*map(int, counts))
     return {"before_mg": after + bias, "after_mg": after, "area_ha": area}
 

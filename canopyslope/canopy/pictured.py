@@ -19,8 +19,11 @@ from canopyslope.canopy.window import Detector
 from canopyslope.kernels import Spacing
 
 # The metres of height that a unit of the foliage index counts as: for tops, for borders, and for the crown's base.
-TOPS, BORDERS, BASE = 2.0, 16.0, 4.0
-LEAST_LIT = (2.0, 0.1)  # m², and m² more for each metre of height; what shows less is a branch or understorey
+TOPS, BORDERS, BASE = 2.0, 6.0, 8.0
+LEAST_LIT = (
+    2.5,
+    0.15,
+)  # m², and m² more for each metre of height; what shows less is a branch or understorey
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import islice, product
 
 import dask
+import dask.array as da
 import numpy as np
 from affine import Affine
 from scipy import fft
@@ -23,7 +24,10 @@ from canopyslope.rasters.photo import Photo
 
 LARGEST_SHIFT, SHIFT_STEP = 4.0, 0.25  # m
 DETAIL = 3.0  # m; only what changes within this reach tells of the shift
-CHANCE = 60.0  # m²; R² × area of a photo of another place stays under this
+CHANCE, FAINTEST = (
+    60.0,
+    0.02,
+)  # for a photo of another place, R² × m² stays under the one, or R² under the other
 SPREAD = 0.25  # the deviation of the foliage index over the canopy
 _SIDE, _SQUARES = 96.0, 8  # m; the sample is whole squares of the grid, whatever the chunks are
 _COMPASS = {0: "north", 90: "east", 180: "south", 270: "west"}
@@ -37,7 +41,7 @@ def with_registered_photo(study: Study) -> Study:
         return study
     squares, heights = _sample(study, photo)
     (down, across), match, area = _best_shift(photo, squares, heights, spacing)
-    if not match * area > CHANCE:
+    if not match > max(CHANCE / max(area, 1), FAINTEST):
         warning = (
             f"{photo.delivery.label} does not match the canopy at any shift up to {LARGEST_SHIFT:g} m, so it is not "
             "used. Check that it shows this forest in leaf, and check its CRS."
@@ -64,7 +68,7 @@ def with_registered_photo(study: Study) -> Study:
     )
 
 
-def _read(raster: Raster, window: Window) -> dask.array.Array:
+def _read(raster: Raster, window: Window) -> da.Array:
     return raster.read(window[:2], window[2:])
 
 

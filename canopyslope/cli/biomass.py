@@ -92,9 +92,8 @@ def calibrate(
     told = calibrate(given.pop("out"), **given).summary
     survey, unit = told["survey"], printable(told["unit"])
     show(f"{printable(told['target'])} = {told['model']['formula']}, from {told['plots']['count']} plots.")
-    show(
-        f"Nested RMSE: {told['nested_rmse']:,.2f} {unit}, and {told['nested_rmse_uncorrected']:,.2f} from uncorrected heights.\n"
-    )
+    after, before = told["nested_rmse"], told["nested_rmse_uncorrected"]
+    show(f"Nested RMSE: {after:,.2f} {unit}, and {before:,.2f} from uncorrected heights.\n")
     rows = (
         (f"Mean, {unit}", ("estimate", "standard_error", "ci_low", "ci_high")),
         (
@@ -138,7 +137,6 @@ def correct(
     before, after = totals["before_mg"], totals["after_mg"]
     change = f" ({100 * (after / before - 1):+.1f} %)" if before else ""
     show(f"Before: {before:,.1f} Mg on {totals['area_ha']:,.1f} ha.")
-    show(
-        f"After: {after:,.1f} Mg{change}, as for a map made from {'single trees' if made_from == 'trees' else 'mean canopy height'}."
-    )
+    source = "single trees" if made_from == "trees" else "mean canopy height"
+    show(f"After: {after:,.1f} Mg{change}, as for a map made from {source}.")
     show(f"Corrected map: {redact(output)}")

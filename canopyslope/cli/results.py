@@ -7,6 +7,7 @@ from canopyslope.cli.console import figure, show, show_table
 from canopyslope.errors import redact
 
 _STATUSES = ("paired", "climbed", "dsm_only")
+_FEWEST_FOR_A_BIAS = 100  # trees; in a smaller class, a few that fall into the next one swamp the bias
 
 
 def _spread(values: dict[str, Any]) -> str:
@@ -46,6 +47,7 @@ def _show_trees(summary: dict[str, Any]) -> None:
     def row(name: str, trees: dict[str, Any], mass: dict[str, Any] | None) -> list[str]:
         errors = [_spread(trees["dh"]), figure(trees["undisplaced_share"], ".0%"), _spread(trees["dv"])]
         bias = figure(mass.get("plain_bias_percent", mass["bias_percent"]), "+.1f") if mass else ""
+        bias = bias if mass is biomass or trees["trees"] >= _FEWEST_FOR_A_BIAS else ""
         return [name, f"{trees['trees']:,}", *errors, figure(trees["dv"]["max"]), bias]
 
     classes = zip(measured["slope_classes"], biomass["slope_classes"], strict=True)

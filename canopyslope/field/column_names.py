@@ -36,7 +36,8 @@ _PLOT = "plot plotid plotno plotnr plotnumber plotname plotcode idplot placette 
 _STAND = "stand standid compartment compartmentid cpt site siteid parcelle bestand"
 TREE_NAMES: Names = _POSITION | {
     "height": [
-        "height treeheight totalheight heighttotal htot totht topheight hauteur hauteurtotale alturatotal hohe hoehe baumhohe altura",
+        "height treeheight totalheight heighttotal htot totht topheight hauteur hauteurtotale alturatotal "
+        "hohe hoehe baumhohe altura",
         "ht hgt",
         "h",
     ],

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from canopyslope.jobs.plan import Plan
 
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
-_RECORD, _NOTES = "grid.json", "notes.json"
+_RECORD = "grid.json"
 
 
 def grid_points(
@@ -99,7 +99,7 @@ def write_grids(
     plan: GridPlan, folder: Folder, scheduler: Scheduler, progress: Progress, *, overwrite: bool = False
 ) -> dict[str, list[str]]:
     """Gives the notices and warnings of the work. It carries on from an earlier attempt with the same plan."""
-    products = [_NOTES, *(f"{name}.tif" for name in _LONG_NAMES)]
+    products = [f"{name}.tif" for name in _LONG_NAMES]
     scheduler.check_visible(folder)
     with claim(
         folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
@@ -110,11 +110,12 @@ def write_grids(
             )
             store = _grid_chunks(plan, shelves, ledger, scheduler, progress)
             counts = noted_counts([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
-            folder.write_json(_NOTES, {"notices": _removals(counts), "warnings": _groundless(plan, shelves)})
+            notes = {"notices": _removals(counts), "warnings": _groundless(plan, shelves)}
+            folder.write_json(_RECORD, folder.read_json(_RECORD) | {"notes": notes})
             cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
             write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()
-    notes = folder.read_json(_NOTES)
+    notes = folder.read_json(_RECORD)["notes"]
     for level, kind in (logging.INFO, "notices"), (logging.WARNING, "warnings"):
         for text in notes[kind]:
             log.log(level, "%s", text)

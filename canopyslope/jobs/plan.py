@@ -18,7 +18,6 @@ from canopyslope.errors import InputError
 from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
 from canopyslope.results.overview import Overview
-from canopyslope.results.styles import style_name
 from canopyslope.settings import check_choice
 
 # A batch is one Dask graph. Its border is decoded twice, so it is large; and Dask holds a front of chunks
@@ -118,4 +117,4 @@ class Plan:
         names += [layout.MAPS] if "zarr" in self.formats else []
         names += [layout.cog(name) for name in self.layers] if "cog" in self.formats else []
         names += layout.OF_TREES if self.with_trees else []
-        return names + [style_name(name) for name in names if name.endswith(".tif")]
+        return names

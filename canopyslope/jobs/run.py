@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -33,7 +32,7 @@ from canopyslope.rasters.plausibility import check_survey, diagnose
 from canopyslope.report.page import refresh_report, retitle
 from canopyslope.results import layout
 from canopyslope.results.run import Run, open_run
-from canopyslope.results.styles import raster_style, style_name
+from canopyslope.results.styles import style_run, unstyle_run
 from canopyslope.settings import Options, Settings
 from canopyslope.storage.folder import Folder, plain_json
 from canopyslope.writers.cog import Cog, write_cogs
@@ -96,6 +95,7 @@ def run(
         opened.check_visible(folder)  # before --overwrite removes anything
         with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
             if not ledger.finished:
+                unstyle_run(folder)
                 if from_points:
                     from canopyslope.jobs.grid import with_grids
 
@@ -151,23 +151,12 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
         cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, layout.BIOMASS))
     write_cogs(cogs, stage, copying)
     summary = summarize(plan, coverage.noting(warnings=warnings), tally, of_trees, title)
-    _write_styles(folder, summary)
+    style_run(folder, summary)
 
     with progress.stage("Report", 1) as advance:
         refresh_report(Run(folder, summary))
         advance()
     folder.write_json(layout.SUMMARY, summary)
-
-
-def _write_styles(folder: Folder, summary: dict[str, Any]) -> None:
-    for name, told in summary["layers"].items() if "cog" in summary["settings"]["format"] else ():
-        # A few cells go far beyond the rest, and would leave the map pale.
-        top = min(told["max"], 3 * abs(told["mean"]) or told["max"]) if told.get("mean") is not None else None
-        top = math.prod(summary["grid"]["whole_shape"]) if name == "crown_id" else top
-        folder.write(style_name(layout.cog(name)), raster_style(name, LAYERS[name].units, top))
-    if "biomass" in summary:
-        top = 2 * summary["biomass"]["agb_mg"] / summary["grid"]["valid_hectares"]
-        folder.write(style_name(layout.BIOMASS), raster_style("agb", "Mg/ha, uncalibrated", top))
 
 
 def _work_on_chunks(
@@ -184,7 +173,8 @@ def _work_on_chunks(
         "source": f"canopyslope {__version__}",
         "settings": json.dumps(plain_json(plan.manifest["settings"])),  # as text, which NetCDF can hold
     }
-    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size, attrs, sparse=True)
+    sparse = len(plan.chunks) < np.prod([-(-side // plan.chunk_size) for side in coverage.window.shape])
+    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size, attrs, bool(sparse))
 
     done = ledger.done()
     waiting = {chunk for chunk in plan.chunks if chunk_name(chunk) not in done}

@@ -8,8 +8,8 @@ import numpy as np
 from canopyslope.kernels import Spacing, kernel
 
 UPPER_CROWN = 0.4  # of the tree's height; lower cells are too far down to become the top
-# A height model's top is a maximum, so the profile follows the high foliage: cells below it count a fifth.
-BELOW_WEIGHT = 0.2
+# A height model's top is a maximum, so the profile follows the high foliage: cells below it count a quarter.
+BELOW_WEIGHT = 0.25
 ROUGHNESS = 0.1  # m; smaller residuals all weigh the same
 UPHILL = 0.3  # cells that face uphill more than this would weigh under a hundredth, and are left out
 ROUNDS = 8

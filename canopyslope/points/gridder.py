@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +21,7 @@ from canopyslope.points.shelves import CANDIDATES, GROUND, NO_POINTS, SURFACE, S
 
 DTM_METHODS = {"tin": tin_terrain, "mean": mean_terrain}
 DSM_METHODS = ("max", "p95", "idw", "pitfree")
+_PIECE = 1024.0  # m
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,25 @@ class Gridder:
         """The ground points in the box, and apart from them the echoes that were classed as ground."""
         wide = box.grown(self.lattice.length(noise.REACH))
         points = gather(shelves, GROUND, wide)
-        echoes, inside = noise.sunken(points, *self.lattice.squares(wide, noise.PATCH)), box.has(points)
+        inside, squares = box.has(points), self.lattice.squares
+        echoes = self._judged(
+            points, wide, lambda some, part: noise.sunken(some, *squares(part, noise.PATCH))
+        )
         return points.compress(inside & ~echoes, axis=0), points[inside & echoes]
+
+    def _judged(
+        self, points: np.ndarray, box: Box, is_noise: Callable[[np.ndarray, Box], np.ndarray]
+    ) -> np.ndarray:
+        """Noise is sought in cells of a few metres, so a box of coarse cells is taken a piece at a time."""
+        size, reach = self.lattice.length(_PIECE), self.lattice.length(noise.REACH)
+        if max(box.south - box.north, box.east - box.west) <= 2 * size:
+            return is_noise(points, box)
+        flags = np.zeros(len(points), bool)
+        for west, north in (np.unique(points[:, :2] // size, axis=0).astype(int) * size).tolist():
+            piece = Box(north, north + size, west, west + size)
+            some = points[near := piece.grown(reach).has(points)]
+            flags[near] |= is_noise(some, Box.around(some).grown(reach)) & piece.has(some)
+        return flags
 
     def _one_to_a_cell(self, points: np.ndarray, window: Window) -> np.ndarray:
         best = highest_points(points, window, self.lattice.steps)
@@ -114,8 +132,13 @@ class Gridder:
             *[self._cells(2 * self.hole_radius) + 1 if self.dsm_method == "pitfree" else 1] * 2
         )
         box = lattice.box(around).grown(lattice.length(2 * noise.COLUMN))
-        points, columns = gather(shelves, SURFACE, box), lattice.squares(box.grown(1), noise.COLUMN)
-        floating = noise.above(points, noise.ceilings(points, ground, *columns), *columns)
+
+        def is_floating(some: np.ndarray, part: Box) -> np.ndarray:
+            columns = lattice.squares(part, noise.COLUMN)
+            return noise.above(some, noise.ceilings(some, ground, *columns), *columns)
+
+        points = gather(shelves, SURFACE, box)
+        floating = self._judged(points, box.grown(1), is_floating)
         counts = {"high": points[floating], "low": echoes}
         if len(echoes):
             suspects = np.flatnonzero(np.isin(points[:, 0], echoes[:, 0]))

@@ -177,8 +177,9 @@ def plan_gridding(
     cells = min(area / resolution**2, math.prod(window.shape))
     if cells > max(_MOST_CELLS_PER_POINT * count, 10**7):
         raise InputError(
-            f"--resolution {resolution:g} gives {cells:,.0f} cells for the {count:,} points of {cloud}, and the limit is "
-            f"{_MOST_CELLS_PER_POINT} to a point. Give a coarser one, such as {suitable_resolution(cloud.pulse_density):g}."
+            f"--resolution {resolution:g} gives {cells:,.0f} cells for the {count:,} points of {cloud}, and the "
+            f"limit is {_MOST_CELLS_PER_POINT} to a point. Give a coarser one, such as "
+            f"{suitable_resolution(cloud.pulse_density):g}."
         )
     warnings = [_SPARSE.format(cloud.pulse_density)] if cloud.pulse_density < _FEWEST_PULSES else []
     for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):

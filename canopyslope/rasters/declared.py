@@ -8,14 +8,14 @@ import struct
 from contextlib import suppress
 from typing import IO
 
-from canopyslope.rasters.units import FOOT, US_FOOT
+from canopyslope.rasters.units import FOOT, US_FOOT, named_unit
 from canopyslope.storage.archives import open_local
 from canopyslope.storage.folder import is_url
 
 KEYS, TEXTS = 34735, 34737  # TIFF tags, and LAS records
 _VERTICAL_UNIT_KEY = 4099
 _UNIT_CODES = {9001: 1.0, 9002: FOOT, 9003: US_FOOT}
-_VERTCS = re.compile(r'VERTCS\[.*?UNIT\["[^"]*",\s*([\d.]+)', re.DOTALL)
+_VERTCS = re.compile(r'VERTCS\[.*?UNIT\["([^"]*)",\s*([\d.]+)', re.DOTALL)
 
 
 def unit_in_keys(directory: bytes, order: str = "<") -> float | None:
@@ -28,8 +28,10 @@ def unit_in_keys(directory: bytes, order: str = "<") -> float | None:
 
 
 def unit_in_esri_text(text: str) -> float | None:
-    """ESRI's programs may put their VERTCS inside the PROJCS."""
-    return float(found[1]) if (found := _VERTCS.search(text)) else None
+    """ESRI's programs may put their VERTCS inside the PROJCS. Some writers give every unit a length of 1."""
+    if not (found := _VERTCS.search(text)):
+        return None
+    return float(found[2]) if float(found[2]) != 1 else named_unit(found[1]) or 1.0
 
 
 def declared_unit(path: str, driver: str) -> float | None:

@@ -247,8 +247,8 @@ def _note_layout(name: str, delivery: Delivery, grid: Grid, notices: Notices) ->
         notices.add(f"Cells of {part}{INPUTS} ({_describe(own)}) are resampled to {target}.{reason}", name)
     if name == "dtm" and (cell := max(delivery.lattices[0].grid.cell_size)) > COARSE_DTM:
         text = (
-            f"The DTM has cells of {cell:.3g} m, which miss the ground under single trees. Slopes, DV and the bias come "
-            "out too small, and heights are wrong by the relief between its cells. Give a DTM from the LiDAR."
+            f"The DTM has cells of {cell:.3g} m, which miss the ground under single trees. Slopes, DV and the bias "
+            "come out too small, and heights are wrong by the relief between its cells. Give a DTM from the LiDAR."
         )
         notices.add(text, name, logging.WARNING)
     seen: dict[Grid, Header] = {}

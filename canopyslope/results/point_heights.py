@@ -104,7 +104,7 @@ class Normaliser:
             if (crowned := ids[canopy] != 0).any():
                 canopy = canopy[crowned]
                 stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
-                self._check_same_ground(stem - (elevation - plain)[canopy], ids[canopy])
+                self._check_same_ground(stem - elevation[canopy] + plain[canopy], ids[canopy])
                 corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
         return plain, corrected, ids
 
@@ -130,7 +130,8 @@ class Normaliser:
 
     def _check_same_ground(self, offsets: np.ndarray, ids: np.ndarray) -> None:
         """Over many crowns, the ground below the points is as often above the stems' as below it."""
-        if abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
+        offsets = offsets[np.isfinite(offsets)]
+        if len(offsets) and abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
             raise InputError(
                 f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
                 f"that of the run {self.run._folder}. Give the run of these points, or check --z-unit and the "

@@ -83,7 +83,8 @@ class Run:
         if "zarr" in self.summary["settings"]["format"]:
             return open_maps(self._folder / layout.MAPS)
         layers = self.summary["layers"]
-        return xr.merge([self._open_cog(layout.cog(name)) for name in layers], combine_attrs="drop_conflicts")
+        cogs = [self._open_cog(layout.cog(name)) for name in layers]
+        return xr.merge(cogs, compat="override", combine_attrs="drop_conflicts")
 
     @cached_property
     def trees(self) -> gpd.GeoDataFrame:

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
+import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
+
+from canopyslope.canopy.layers import LAYERS
+from canopyslope.results import layout
+from canopyslope.storage.folder import Folder
 
 Ramp = tuple[str, ...]
 # Each darkens steadily, so it reads in grey and with any kind of colour blindness.
@@ -17,21 +24,50 @@ BIOMASS: Ramp = ("#fbfbe4", "#cfe5a0", "#84bf72", "#3a8c55", "#12503a")
 BIAS: Ramp = ("#fff8f2", "#f6c9cc", "#dc88b4", "#9f4aa0", "#4b2178")
 _SIGNED: Ramp = ("#27408b", "#72c0c0", "#f7f7f7", "#f29544", "#6d1740")
 _VERSION = "3.22.0"
+_MARK = b"<!-- Written by canopyslope. Remove this line to keep your changes. -->\n"
 
 
-def style_name(raster: str) -> str:
+def style_run(folder: Folder, summary: dict[str, Any]) -> None:
+    for name, told in summary["layers"].items() if "cog" in summary["settings"]["format"] else ():
+        # A few cells go far beyond the rest, and would leave the map pale.
+        top = min(told["max"], 3 * abs(told["mean"]) or told["max"]) if told.get("mean") is not None else None
+        top = math.prod(summary["grid"]["whole_shape"]) if name == "crown_id" else top
+        style_raster(folder, layout.cog(name), name, LAYERS[name].units, top)
+    if "biomass" in summary:
+        top = 2 * summary["biomass"]["agb_mg"] / summary["grid"]["valid_hectares"]
+        style_raster(folder, layout.BIOMASS, "agb", "Mg/ha, uncalibrated", top)
+
+
+def unstyle_run(folder: Folder) -> None:
+    """Removes the styles that an earlier run left."""
+    rasters = [layout.BIOMASS, layout.CALIBRATED, *(f"cog/{name}" for name in (folder / "cog").names())]
+    for name in {_style_name(raster) for raster in rasters}:
+        if folder.is_file(name) and _is_ours(folder, name):
+            folder.remove(name)
+    if folder.is_local:
+        Folder(folder.locate("cog")).sweep()
+        with suppress(OSError):  # it stays if anything is in it
+            os.rmdir(folder.locate("cog"))
+
+
+def style_raster(folder: Folder, raster: str, layer: str, units: str, top: float | None) -> None:
+    """For the first band, whose colours end at `top`. A style that the user saved there stays."""
+    if not folder.exists(name := _style_name(raster)) or _is_ours(folder, name):
+        folder.write(name, _MARK + _raster_style(layer, units, top))
+
+
+def _style_name(raster: str) -> str:
     return f"{raster.rpartition('.')[0]}.qml"
 
 
-def raster_style(name: str, units: str, top: float | None) -> bytes:
-    """For the first band of a layer of that name, whose colours end at `top`."""
-    ramp = (
-        SLOPE
-        if units == "degree"
-        else BIOMASS
-        if name in ("agb", "chm", "chm_corrected", "chm_max", "dsm_max")
-        else ERROR
-    )
+def _is_ours(folder: Folder, name: str) -> bool:
+    with folder.open(name) as file:
+        return bool(file.read(len(_MARK)) == _MARK)
+
+
+def _raster_style(name: str, units: str, top: float | None) -> bytes:
+    is_size = name in ("agb", "chm", "chm_corrected", "chm_max", "dsm_max")
+    ramp = SLOPE if units == "degree" else BIOMASS if is_size else ERROR
     high = float(f"{top:.2g}") if top and top > 0 else 1.0
     stops, mode = list(zip(np.linspace(0, high, 5), ramp, strict=True)), "INTERPOLATED"
     if name == "chm_error":
@@ -92,9 +128,10 @@ def add_vector_style(path: Path, layer: str, column: str, units: str, top: float
             SubElement(options, "Option", name=name, value=value, type="QString")
     with closing(sqlite3.connect(path)) as database, database:
         database.execute(
-            "CREATE TABLE IF NOT EXISTS layer_styles (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, f_table_catalog TEXT, "
-            "f_table_schema TEXT, f_table_name TEXT, f_geometry_column TEXT, styleName TEXT, styleQML TEXT, styleSLD TEXT, "
-            "useAsDefault BOOLEAN, description TEXT, owner TEXT, ui TEXT, update_time DATETIME)"
+            "CREATE TABLE IF NOT EXISTS layer_styles (id INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, "
+            "f_table_catalog TEXT, f_table_schema TEXT, f_table_name TEXT, f_geometry_column TEXT, styleName TEXT, "
+            "styleQML TEXT, styleSLD TEXT, useAsDefault BOOLEAN, description TEXT, owner TEXT, ui TEXT, "
+            "update_time DATETIME)"
         )
         database.execute(
             "INSERT OR IGNORE INTO gpkg_contents (table_name, data_type, identifier) VALUES (?1, 'attributes', ?1)",

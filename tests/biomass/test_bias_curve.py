@@ -11,7 +11,7 @@ def cells(log_ratio, slope=None):
     slope, height = rng.uniform(0, 45, 900) if slope is None else slope, rng.uniform(10, 35, 900)
     biased = (height / 2) ** 2
     true = biased / np.exp(log_ratio(np.tan(np.radians(slope)), height) + rng.normal(0, 0.002, 900))
-    columns = {"agb": true, "agb_chm": biased, "mean_slope": slope, "tch": height, "valid_fraction": 1.0}
+    columns = {"agb": true, "biased": biased, "mean_slope": slope, "tch": height, "valid_fraction": 1.0}
     return pd.DataFrame(columns | {"row": rows, "col": cols})
 
 
@@ -38,14 +38,14 @@ def test_scores_put_the_model_beside_a_constant_and_no_correction():
     table = cells(lambda tan, height: 0.1 * tan**2)
     scores = cross_validate(table)
     assert scores["block_side_cells"] == 6
-    assert scores["uncorrected"]["mean_error"] == pytest.approx((table.agb_chm - table.agb).mean())
+    assert scores["uncorrected"]["mean_error"] == pytest.approx((table.biased - table.agb).mean())
     assert scores["uncorrected"]["rmse"] > scores["constant"]["rmse"] > 5 * scores["model"]["rmse"]
     assert scores["model"]["rmse"] == pytest.approx(0.002 * np.sqrt(np.mean(table.agb**2)), rel=0.15)
 
 
 def test_a_block_is_predicted_without_any_of_its_own_cells():
-    table = cells(lambda tan, height: 0 * tan).assign(agb=100.0, agb_chm=100.0)
-    table.loc[(table.row < 6) & (table.col < 6), "agb_chm"] = 200.0
+    table = cells(lambda tan, height: 0 * tan).assign(agb=100.0, biased=100.0)
+    table.loc[(table.row < 6) & (table.col < 6), "biased"] = 200.0
     # The odd block keeps its whole error of 100. The four other folds learn a factor of 1.05 from it.
     expected = (36 * 100 + 720 * (100 / 1.05 - 100)) / 900
     assert cross_validate(table)["constant"]["mean_error"] == pytest.approx(expected)

@@ -56,13 +56,14 @@ def test_extrapolation_and_missing_ground_are_said(model, other, caplog):
 
 
 def test_too_few_cells_get_their_remedy(tmp_path):
-    with pytest.raises(InputError, match="smaller biomass_cell="):
-        cs.BiasModel.fit(survey_and_run(tmp_path, 0, biomass_cell=100)[1])
+    forest = cs.synthetic.forest(60, 1)
+    with pytest.raises(InputError, match="Run a larger area"):
+        cs.BiasModel.fit(cs.run(cs.open_survey(forest.dtm, forest.dsm), tmp_path, quiet=True))
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [({"format_version": 2}, "newer canopyslope"), ({"coefficients": {"scale": 1}}, "no bias model")],
+    [({"format_version": 99}, "newer canopyslope"), ({"coefficients": {"scale": 1}}, "no bias model")],
 )
 def test_a_foreign_file_is_refused(model, tmp_path, change, cause):
     path = tmp_path / "model.json"

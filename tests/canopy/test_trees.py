@@ -111,7 +111,8 @@ def test_crown_of_a_few_cells_in_a_line_gets_no_wild_expected_error(cells):
     for step, (row, col) in enumerate(cells):
         dsm[4 + row, 4 + col] = dtm[4, 4] + 10 - 0.2 * step**2
     (tree,) = cs.find_trees(survey(dtm, dsm), window_radius=4).itertuples()
-    assert tree.dv_expected == pytest.approx(tree.dv, abs=0.1)
+    # Cells that touch only at their corners are no crown.
+    assert tree.dv_expected == pytest.approx(tree.dv if cells[-1][0] == 0 else 0, abs=0.1)
 
 
 def test_bare_ground_gives_an_empty_table_with_all_columns():

@@ -31,11 +31,11 @@ def test_spike_hides_no_treetop():
     assert tops(dsm, window_radius=8) == {(3, 3)}
 
 
-@pytest.mark.parametrize(("saddle", "expected"), [(29.5, {(10, 8)}), (26, {(10, 8), (10, 12)})])
-def test_auto_merges_a_peak_only_across_a_shallow_saddle(saddle, expected):
-    dsm = np.full((21, 21), 15.0)
-    dsm[10, 8:13] = 31, saddle + 0.2, saddle, saddle, 30
-    assert tops(dsm, min_height=20) == expected
+@pytest.mark.parametrize(("curvature", "expected"), [(0.15, {(10, 8)}), (0.8, {(10, 8), (10, 12)})])
+def test_auto_merges_a_peak_only_across_a_shallow_saddle(curvature, expected):
+    rows, cols = np.indices((21, 21))
+    domes = [top - curvature * ((rows - 10) ** 2 + (cols - col) ** 2) for top, col in ((30.3, 8), (30, 12))]
+    assert tops(np.maximum(np.max(domes, axis=0), 15), min_height=20) == expected
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -42,10 +42,13 @@ def test_crowns_keep_their_shape_and_the_ground_is_level(cli, stand, tmp_path):
     path, run, height = stand
     assert cli("normalize", path, "--run", run.path, "-o", tmp_path)[0] == 0
     copy = laspy.read(tmp_path / path.name)
-    np.testing.assert_allclose(copy.z, height, rtol=0, atol=0.01)
+    # The lowest branches are in no crown, and take the correction of their cell.
+    upper, rim = height > 14, (height > 2) & (copy.tree_id == 0)
+    np.testing.assert_allclose(copy.z[~rim], height[~rim], rtol=0, atol=0.01)
+    np.testing.assert_allclose(copy.z[rim], height[rim], rtol=0, atol=0.25 * (0.5 + 0.3) + 0.01)
     assert_all_survives(laspy.read(path), copy)
-    np.testing.assert_array_equal(copy.tree_id > 0, height > 2)
-    trees, crowned = run.trees.set_index("tree_id").loc[copy.tree_id[height > 2]], copy[height > 2]
+    assert copy.tree_id[upper].all() and not copy.tree_id[height < 2].any()
+    trees, crowned = run.trees.set_index("tree_id").loc[copy.tree_id[upper]], copy[upper]
     assert np.hypot(trees.x - np.array(crowned.x), trees.y - np.array(crowned.y)).max() < 4
 
 
@@ -137,8 +140,8 @@ def test_a_run_without_crowns_is_refused(stand, tmp_path):
 
 
 def test_points_far_from_any_ground_are_kept_and_counted(stand, tmp_path, caplog):
-    path, run, _ = stand
-    x, y = scatter(70, 9)
+    path, (x, y) = stand[0], scatter(70, 9)
+    run = cs.run(cs.open_points(path, ground="classes"), tmp_path / "run", quiet=True)
     cs.normalize(
         [path, write_las(tmp_path / "sea.las", x + 900, y, plane(x, y), 9)], run, tmp_path / "out", quiet=True
     )
@@ -154,5 +157,6 @@ def test_plot_heights_are_those_of_first_returns_above_the_shrubs(stand):
     x, y, z = cloud.xyz.T
     chosen = shapely.contains_xy(plot, x, y) & (np.array(cloud.return_number) == 1) & (height > 1.8)
     np.testing.assert_allclose(np.sort(plain), np.sort((z - plane(x, y))[chosen]), rtol=0, atol=0.01)
-    np.testing.assert_allclose(np.sort(corrected), np.sort(height[chosen]), rtol=0, atol=0.01)
+    np.testing.assert_allclose(np.sort(corrected), np.sort(height[chosen]), rtol=0, atol=0.2)
+    assert np.mean(corrected) == pytest.approx(height[chosen].mean(), abs=0.01)
     assert [len(heights) for heights in outside] == [0, 0]

@@ -115,7 +115,7 @@ def test_a_survey_without_trees_gives_a_whole_run(shape, tmp_path):
     run.export_trees(tmp_path / "none.csv")
     run.export_crowns(tmp_path / "none.gpkg")
     assert list(pd.read_csv(tmp_path / "none.csv")) == list(TREE_COLUMNS)
-    assert pyogrio.read_info(tmp_path / "none.gpkg")["features"] == 0
+    assert pyogrio.read_info(tmp_path / "none.gpkg", "crowns")["features"] == 0
 
 
 def test_crown_radius_and_angle_may_be_rasters():
@@ -153,7 +153,7 @@ def test_exported_trees_read_back(run, cli, tmp_path, name, read):
 
 
 def test_a_run_of_a_newer_format_is_not_misread(tmp_path):
-    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "summary.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cs.InputError, match="Upgrade"):
         cs.open_run(tmp_path)
 

@@ -148,7 +148,7 @@ def test_an_overwritten_run_grids_again_only_if_it_must(cli, cloud, tmp_path, mo
 def test_bad_points_leave_the_run_that_is_there(cli, cloud, tmp_path):
     assert cli("run", "--points", cloud, "-o", tmp_path / "out")[0] == 0
     raw = write_slope(tmp_path / "raw.las", classes=1)
-    assert cli("run", "--points", raw, "-o", tmp_path / "out", "--overwrite")[0] == 2
+    assert cli("run", "--points", raw, "--ground", "classes", "-o", tmp_path / "out", "--overwrite")[0] == 2
     assert len(cs.open_run(tmp_path / "out").trees)
 
 

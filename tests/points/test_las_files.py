@@ -2,6 +2,7 @@
 
 import struct
 import sys
+import tracemalloc
 
 import laspy
 import numpy as np
@@ -142,9 +143,9 @@ def test_an_empty_tile_does_no_harm(tmp_path, refusal, suffix):
     assert "no points" in refusal(empty)
 
 
-def test_a_cloud_without_ground_is_told_how_to_get_some(tmp_path, refusal):
-    message = refusal(write_slope(tmp_path / "raw.laz", classes=1))
-    assert "raw.laz" in message and "class 2" in message and "classify_ground" in message
+def test_a_cloud_without_the_ground_that_was_asked_for_is_told_how_to_get_some(tmp_path, refusal):
+    message = refusal(write_slope(tmp_path / "raw.laz", classes=1), "--ground", "classes")
+    assert "raw.laz" in message and "class 2" in message and "--ground filter" in message
 
 
 def test_ground_at_the_very_end_of_a_file_is_found(tmp_path):
@@ -155,7 +156,7 @@ def test_ground_at_the_very_end_of_a_file_is_found(tmp_path):
 def test_a_tile_without_ground_among_others_is_named(tmp_path, cli):
     x, y = scatter(999, 30)
     tiles = write_slope(tmp_path / "a.las"), write_las(tmp_path / "b.las", x + 30, y, plane(x, y), 1)
-    code, _, err = cli("grid", *tiles, "-o", tmp_path / "out")
+    code, _, err = cli("grid", *tiles, "-o", tmp_path / "out", "--ground", "classes")
     assert code == 0 and f"no ground points (class 2) in {tiles[1]}" in err
 
 
@@ -219,9 +220,18 @@ def test_files_that_are_not_one_survey_are_refused(tmp_path, refusal):
     assert "text.las is not a LAS" in refusal(good, tmp_path / "text.las")
     assert "zone 33N" in refusal(good, write_slope(tmp_path / "b.las", crs=32633))
     assert "km apart" in refusal(good, write_las(tmp_path / "c.las", x, y - SOUTH, plane(x, y)))
-    assert "not a map projection" in refusal(
-        write_las(tmp_path / "d.las", [8, 9], [46, 47], [5, 9], crs=4326)
-    )
+    assert "has no heights" in refusal(write_las(tmp_path / "d.las", x, y, plane(x, y), crs=4978))
+
+
+def test_a_few_points_far_apart_take_little_memory(tmp_path):
+    x, y = scatter(9, 20_000)
+    survey = cs.open_points(write_las(tmp_path / "a.las", x, y, plane(x, y) / 10))
+    survey.dsm[:1, :1].compute()  # Numba compiles
+    tracemalloc.start()
+    cells, peak = survey.dsm.values, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.nanmax(cells) == pytest.approx(plane(x, y).max() / 10, abs=0.01)
+    assert peak < 100e6
 
 
 @pytest.mark.parametrize(

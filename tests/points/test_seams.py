@@ -65,7 +65,7 @@ def test_a_crop_is_that_part_of_the_whole(awkward, tmp_path):
 def test_each_tile_is_decoded_once_and_only_when_needed(tmp_path, monkeypatch):
     x, y = scatter(2000, 100, 20)
     for index in range(4):
-        write_las(tmp_path / f"{index}.laz", x + 100 * index, y, plane(x, y))
+        write_las(tmp_path / f"{index}.laz", x + 120 * index, y, plane(x, y))
     survey, decoded, original = (
         cs.open_points(tmp_path, resolution=1, chunk_size=30),
         Counter(),

@@ -29,7 +29,7 @@ ORDINARY = {
     "zeros alone": (FLAT, None),
     "flat": (FLAT + 10, FLAT + 10 + CANOPY),
     "closed canopy 2.28 times as high as the ground": (FLAT + 10, FLAT + 32.8),
-    "tallest trees": (DTM, DTM + 90 + CANOPY),
+    "a few of the tallest trees": (DTM, DTM + CANOPY + 60 * ((ROWS < 12) & (COLS < 3))),
     "60 degrees through 0": (np.sqrt(3) * (COLS - 40), np.sqrt(3) * (COLS - 40) + CANOPY),
     "coast": (COAST, COAST + CANOPY * (COLS > 40)),
     "below the sea": (COAST - 4, COAST - 4 + CANOPY),

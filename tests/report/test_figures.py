@@ -57,16 +57,20 @@ def test_maps_lie_in_the_coordinates_of_the_survey(steep_run):
 
 def test_the_maps_show_the_errors_of_the_geometry(steep_run):
     maps, biomass = Maps(steep_run), steep_run.summary["biomass"]
-    assert np.median(values_of(maps.slope())) == pytest.approx(35, abs=2.5)
-    assert values_of(maps.error()).mean() == pytest.approx(4 * (SEC - 1), abs=0.15)
+    slope, error, mass, bias = (
+        values_of(maps.drawing(theme())) for theme in (maps.slope, maps.error, maps.biomass, maps.bias)
+    )
+    assert np.median(slope) == pytest.approx(35, abs=2.5)
+    assert error.mean() == pytest.approx(4 * (SEC - 1), abs=0.15)
     # The survey is one hectare.
-    assert values_of(maps.biomass()).mean() == pytest.approx(biomass["agb_mg"], rel=0.05)
-    assert values_of(maps.bias()).mean() == pytest.approx(biomass["bias_mg"], rel=0.05)
+    assert mass.mean() == pytest.approx(biomass["agb_mg"], rel=0.05)
+    assert bias.mean() == pytest.approx(biomass["agb_plain_mg"] - biomass["agb_mg"], rel=0.15)
 
 
 def test_ground_beyond_the_dsm_does_not_thin_the_biomass(steep, steep_run, tmp_path):
     northern = steep.dsm.where(steep.dsm.y > 5_149_950)
-    biomass = Maps(cs.run(cs.open_survey(steep.dtm, northern), tmp_path, quiet=True)).biomass()
+    maps = Maps(cs.run(cs.open_survey(steep.dtm, northern), tmp_path, quiet=True))
+    biomass = maps.drawing(maps.biomass())
     near_the_edge = values_of(biomass, np.s_[420:490, :])
     assert near_the_edge.mean() == pytest.approx(steep_run.summary["biomass"]["agb_mg"], rel=0.3)
     assert (abs(biomass.picture.rgb[800:] - colours.rgb("#e4e4e4")) < 30).all()

@@ -61,20 +61,19 @@ def test_the_answer_is_that_of_the_geometry(tmp_path):
     # A slope of 3 in 4 moves the top 5·sin θ = 3 m, and lifts it 5·(sec θ − 1) = 1.25 m.
     run = run_on(tmp_path, *one_tree(np.degrees(np.arctan(0.75))))
     percent = 100 * ((21.25 / 20) ** 2.013 - 1)
-    assert "makes this survey's one measured tree 1.25 m too tall. That adds" in words(run)
-    assert f"{percent:.1f} % on top of" in words(run)
+    assert f"It makes the trees 1.25 m too tall, which gives +{percent:.1f} %" in words(run)
     assert "It is 20.0 m tall" in words(run)
     assert "DH 3.0 m" in words(run)
     assert "falls to the east at 37°" in words(run)
 
 
 def test_the_sections_come_in_order(checked_run, steep_run):
-    usual = ["Across the survey", "Close up", "What was measured"]
+    usual = ["Close up", "What was measured"]
     assert sections(steep_run) == [*usual, "The run"]
     checks = ["Against field trees", "Plots, before and after the correction"]
     assert sections(checked_run) == [*usual, *checks, "The run"]
     text = words(checked_run)
-    assert text.index("too tall") < text.index("is odd") < text.index("Across the survey")
+    assert text.index("bias avoided") < text.index("too tall") < text.index("The run") < text.index("is odd")
 
 
 def test_users_text_stays_text(checked_run, hostile):
@@ -127,7 +126,7 @@ def test_cells_as_wide_as_crowns_bring_a_warning(tmp_path, steep_run):
     assert "hide the shape" not in words(steep_run)
 
 
-def test_the_command_on_the_page_repeats_the_run(cli, tmp_path):
+def test_the_command_on_the_page_repeats_the_run(cli, tmp_path, monkeypatch):
     folder = tmp_path / "it's a survey"
     for name, cells in zip(("dtm", "dsm"), one_tree(30), strict=True):
         cs.to_cog(grid(cells).rename(name), folder / f"{name}.tif")
@@ -142,8 +141,10 @@ def test_the_command_on_the_page_repeats_the_run(cli, tmp_path):
     run = cs.open_run(tmp_path / "a")
 
     command = html.unescape(re.search(r"<pre>(.*)</pre>", source(run), re.S)[1])
+    assert str(tmp_path) not in source(run)
+    monkeypatch.chdir(folder)
     assert cli(*shlex.split(command.replace("\\\n", ""))[1:-1], tmp_path / "b")[0] == 0
-    assert cs.open_run(tmp_path / "b").summary == run.summary
+    assert cs.open_run(tmp_path / "b").summary | {"inputs": None} == run.summary | {"inputs": None}
 
 
 def test_arrays_have_no_command(steep_run):
@@ -171,7 +172,7 @@ def test_without_trees_the_page_gives_the_model(tmp_path, with_dsm, options, cau
     assert "mean slope of 60°" in words(run)
     assert "3.50 m too tall on average, if their crowns are spheres of 3.5 m" in words(run)  # sec 60° = 2
     assert cause in words(run)
-    assert sections(run) == ["Across the survey", "The run"]
+    assert sections(run) == ["The run"]
 
 
 def test_flat_ground_needs_no_correction(tmp_path):
@@ -226,6 +227,6 @@ def test_heights_that_come_out_short_are_not_called_too_tall():
     measured = {"trees": 2, "dv": {"mean": -0.1, "max": 0.0}}
     biomass = {"bias_mg": -0.5, "agb_mg": 50.0, "bias_percent": -1.0}
     summary = {"counts": {"trees": 2}, "statistics": {"measured": measured}, "biomass": biomass}
-    heights, mass = wording.answer(summary, {})
+    mass, heights = wording.answer(summary, {})
     assert heights.endswith("0.10 m too short on average.")
-    assert mass == "That hides 0.50 tonnes of biomass, 1.0 % of 50.0 tonnes."
+    assert mass.endswith("would put the biomass 1.0 % too low, by 0.50 tonnes.")

@@ -88,7 +88,7 @@ def test_a_missing_s3fs_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
     monkeypatch.delitem(sys.modules["fsspec.registry"]._registry, "s3", raising=False)
     assert "s3" not in fsspec.registry
-    with pytest.raises(InputError, match=r"canopyslope\[cloud\]"):
+    with pytest.raises(InputError, match="pip install s3fs"):
         Folder("s3://bucket/out").names()
 
 

@@ -78,7 +78,7 @@ def test_unwritten_chunks_are_missing_and_written_ones_outlast_a_second_create(p
         np.testing.assert_array_equal(open_maps(store.folder)[name], expected)
         with rasterio.open(f'ZARR:"{path}":/{name}') as layer:
             np.testing.assert_array_equal(layer.read(1), expected)
-    with pytest.raises(ValueError, match="not one chunk"):
+    with pytest.raises(ValueError, match="not within one chunk"):
         store.write("a", Window(1, 4, 0, 3), np.zeros((3, 3)))
 
 
