@@ -46,3 +46,8 @@ log.addFilter(_reword)
 def redact(text: object) -> str:
     """The text without the passwords and signed queries of the URLs in it."""
     return _URL_QUERY.sub(r"\1", _URL_USER.sub("", str(text)))
+
+
+#: Only the command turns it on, as progress is.
+compiler_log = log.getChild("compiler")
+compiler_log.disabled = True

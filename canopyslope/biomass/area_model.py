@@ -56,7 +56,7 @@ class AreaModel(NamedTuple):
     def select(cls, terms: np.ndarray, y: np.ndarray) -> AreaModel:
         """Add the term that explains the most, for as long as that pays the BIC's price."""
         n, best, least = len(y), None, np.inf
-        options = [(list(TERMS).index(name),) for name in SIZES]
+        options: list[tuple[int, ...]] = [(list(TERMS).index(name),) for name in SIZES]
         for size in range(1, min(_MOST_TERMS, max(n // _PLOTS_PER_TERM, 1)) + 1):
             models = [cls.fit(terms, y, chosen) for chosen in options]
             # Less canopy must not mean more biomass.
@@ -91,7 +91,8 @@ class AreaModel(NamedTuple):
         return np.exp(self.design(terms) @ self.coefficients)
 
     def extrapolates(self, terms: np.ndarray) -> np.ndarray:
-        return ((terms[:, self.chosen] < self.low) | (terms[:, self.chosen] > self.high)).any(axis=1)
+        own = terms[:, self.chosen]
+        return np.asarray(((own < self.low) | (own > self.high)).any(axis=1))
 
 
 def solve(design: np.ndarray, y: np.ndarray) -> np.ndarray:

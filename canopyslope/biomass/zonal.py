@@ -72,7 +72,9 @@ def cell_sums(
             for p in pieces
         ]
         spans = np.concatenate(rows).astype(np.int32)
-        spans = np.minimum(spans[spans[:, 1] < run._geobox.height], np.int32([0, 2**30, width, width]))
+        spans = np.minimum(
+            spans[spans[:, 1] < run._geobox.height], np.array([0, 2**30, width, width], np.int32)
+        )
     spans = cut(spans, size[1])
     tiles = (
         pd.DataFrame({"row": spans[:, 1] // size[0], "col": spans[:, 2] // size[1]})

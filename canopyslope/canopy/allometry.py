@@ -37,7 +37,7 @@ class Allometry:
     """An equation of the table by its name, the coefficients of a power law, or the user's function."""
 
     def __init__(self, choice: str | tuple[float, float, float] | Callable[..., Any]) -> None:
-        self._equation: Callable[..., Any]
+        self._equation: Any
         if isinstance(choice, str):
             self._equation, self.name = EQUATIONS[choice], choice
         elif not callable(choice):

@@ -106,7 +106,7 @@ def _open_masks(
     from canopyslope.storage.vectors import is_vector, name_of, read_polygons
 
     rasters: list[Raster] = []
-    names, fingerprints, geobox = [], [], coverage.geobox
+    entries, geobox = [], coverage.geobox
     for source in listed(sources):
         if is_vector(source):
             painted = Painted(Zones(read_polygons(source, proj_crs(geobox)).geometry, geobox.transform))
@@ -116,9 +116,7 @@ def _open_masks(
             raster, told = align_raster(source, geobox, option=option, as_flags=True)
         if not raster.has_data(coverage.window):
             warnings.append(f"{option} {told['sources'][0]} does not overlap the survey. Check its CRS.")
-        rasters, names, fingerprints = (
-            [*rasters, raster],
-            [*names, *told["sources"]],
-            [*fingerprints, told["fingerprint"]],
-        )
-    return rasters, {"sources": names, "fingerprint": " ".join(map(str, fingerprints))}
+        rasters.append(raster)
+        entries.append(told)
+    names = [name for told in entries for name in told["sources"]]
+    return rasters, {"sources": names, "fingerprint": " ".join(told["fingerprint"] for told in entries)}

@@ -11,7 +11,7 @@ import typer
 
 from canopyslope import __version__
 from canopyslope.cli import biomass, export, field, points, report, run
-from canopyslope.errors import InputError, log, redact
+from canopyslope.errors import InputError, compiler_log, log, redact
 
 app = typer.Typer(
     help="Map and correct the slope error of LiDAR canopy height models, tree heights and biomass.",
@@ -56,7 +56,7 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         kind = "Warning" if record.levelno >= logging.WARNING else "Note"
-        print(f"{kind}: {redact(vars(record)['with_flags'])}", file=sys.stderr)
+        print(f"{kind}: {redact(vars(record).get('with_flags', record.getMessage()))}", file=sys.stderr)
 
 
 def _tidy(arguments: list[str]) -> list[str]:
@@ -102,6 +102,7 @@ def script() -> NoReturn:
     """`main` as a whole process."""
     # Python would spend over a second seeking garbage among the libraries, as they load and as it exits.
     gc.set_threshold(100_000, 50, 100)
+    compiler_log.disabled = "--quiet" in sys.argv
     code = main()
     gc.freeze()
     sys.exit(code)

@@ -88,13 +88,24 @@ class Cluster:
         return results[0]
 
     def check_visible(self, folder: Folder) -> None:
+        def version() -> str | None:  # a local function travels whole, and so needs only Python
+            try:
+                return __import__("canopyslope").__version__
+            except ImportError:
+                return None
+
+        # The scheduler unpickles each graph, and so needs the package too.
+        if self._client.run_on_scheduler(version) != __version__:
+            raise InputError(
+                f"The Dask scheduler does not have canopyslope {__version__}, and needs it as the workers do. "
+                "Install the same version there, and start it again."
+            )
         if not self._client.nthreads():
             log.info("The cluster has no workers yet. Waiting for the first.")
         # A task, unlike `Client.run`, makes an adaptive cluster start a worker. These two need only Python.
         self._client.submit(int, pure=False).result()
-        installed = self._client.run(lambda: __import__("canopyslope").__version__, on_error="return")
-        for worker, version in installed.items():
-            if version != __version__ and not isinstance(version, OSError):
+        for worker, found in self._client.run(version, on_error="return").items():
+            if found != __version__ and not isinstance(found, OSError):
                 raise InputError(
                     f"The worker at {worker} does not have canopyslope {__version__}. "
                     "Install the same version on all workers."

@@ -61,7 +61,7 @@ class TreeJoiner:
         in_band: Counter[int] = Counter()
         for chunk in told.values():
             in_band.update(dict(zip(*chunk["tables"]["trees"]["bands"], strict=True)))
-        starts, filled = [], 0
+        starts, filled = list[int](), 0
         for band in sorted(in_band):
             if filled >= ROW_GROUP:
                 starts, filled = [*starts, band], 0

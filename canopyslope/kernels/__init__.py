@@ -12,14 +12,34 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from canopyslope.errors import compiler_log
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Spacing = tuple[float, float]
 
 
+class _Herald(event.Listener):
+    """Says once why nothing seems to happen. A kernel that comes from the cache raises no event."""
+
+    has_spoken = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.has_spoken and event.data["dispatcher"].py_func.__module__.startswith("canopyslope"):
+            self.has_spoken = True
+            compiler_log.info("Compiling for this machine, which takes up to a minute and is done only once.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Herald())  # type: ignore[no-untyped-call]
+
+
 def kernel(function: _Function) -> _Function:
     """Compile once for all runs, and leave the GIL to Dask's other threads."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy")
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     with suppress(RuntimeError):
         return cast(_Function, compiler(cache=True)(function))
     # Neither the install nor the home folder can be written, as in many containers.

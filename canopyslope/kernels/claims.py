@@ -4,6 +4,7 @@ import numpy as np
 
 from canopyslope.kernels import kernel
 from canopyslope.kernels.rays import Rays
+from canopyslope.kernels.walks import NEIGHBOURS
 
 #: What `gather_evidence` gives for each cell, in this order.
 EVIDENCE = ("any", "far", "far²", "averted", "rise", "dents", "depth", "taller", "fall", "steepness")
@@ -105,10 +106,13 @@ def weigh_claims(
 def look_around(surface: np.ndarray, apexes: np.ndarray, reaches: np.ndarray, rays: Rays) -> np.ndarray:
     """Two rows: the distance from each apex to higher canopy, and to a missing cell; its reach at most."""
     rows, cols = surface.shape
-    found = np.stack((reaches, reaches))
+    found = np.empty((2, len(apexes)))
     for tree, apex in enumerate(apexes):
         row, col = divmod(apex, cols)
-        top = np.nanmax(surface[row - 1 : row + 2, col - 1 : col + 2])
+        found[0, tree] = found[1, tree] = reaches[tree]
+        top = surface[row, col]
+        for dr, dc in NEIGHBOURS:
+            top = surface[row + dr, col + dc] if surface[row + dr, col + dc] > top else top
         for k in range(1, np.searchsorted(rays.distances, reaches[tree])):
             r, c = row + rays.rows[k], col + rays.cols[k]
             z = surface[r, c] if 0 <= r < rows and 0 <= c < cols else np.float32(np.nan)

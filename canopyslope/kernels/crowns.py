@@ -90,8 +90,8 @@ def _fill_holes(crowns: np.ndarray, z: np.ndarray, border: np.ndarray, cols: int
                 elif not seen[cell]:
                     seen[cell], queue[count], count = True, cell, count + 1
             done += 1
-        if is_hole:
-            crowns[queue[:count]] = owner
+        for inside in queue[: count if is_hole else 0]:
+            crowns[inside] = owner
 
 
 @kernel

@@ -60,7 +60,6 @@ def blur(surface: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarra
     return smooth
 
 
-@kernel
 def close_pits(surface: np.ndarray, high: int, wide: int, depth: float) -> np.ndarray:
     """The closing by a box of these half-sides, in the cells that it raises by more than `depth`."""
     closed = -_box_maximum(-_box_maximum(surface, high, wide), high, wide)

@@ -26,8 +26,10 @@ def fit_profiles(
 ) -> np.ndarray:
     """Four rows: tan θ of the ground under each crown, its a and k, and how far downhill it reaches."""
     cols, surface, ground = dsm.shape[1], dsm.ravel(), dtm.ravel()
-    fitted = np.zeros((4, len(apexes)))
-    work = np.empty((6, np.diff(starts).max() if len(apexes) else 0))
+    fitted, largest = np.zeros((4, len(apexes))), 0
+    for number in range(len(apexes)):
+        largest = max(largest, starts[number + 1] - starts[number])
+    work = np.empty((6, largest))
     south, east, fall, distance, drop, weight = work[0], work[1], work[2], work[3], work[4], work[5]
     for number, apex in enumerate(apexes):
         crown = cells[starts[number] : starts[number + 1]]

@@ -50,7 +50,7 @@ def spelt(classes: Iterable[int]) -> str:
 def usual_drops(files: list[LasFile], samples: list[Sample], notices: list[str]) -> tuple[int, ...]:
     """Roofs, wires and bridges. Before LAS 1.4 most of their codes were free, and some surveys keep canopy in them."""
     weights = [file.count / max(sample.classes.sum(), 1) for file, sample in zip(files, samples, strict=True)]
-    counts, pierced = (np.dot(weights, [sample[kind] for sample in samples]) for kind in (0, 1))
+    counts, pierced = np.tensordot(weights, [(sample.classes, sample.pierced) for sample in samples], 1)
     is_old = any(file.point_format < 6 for file in files)
     kept = [
         c

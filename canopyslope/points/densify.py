@@ -50,7 +50,10 @@ def densify(
             round_ += 1
             for new in chosen:
                 triangle = locate(vertices, corners, twins, triangle, vertices[new, 0], vertices[new, 1])
-                edges, born[new] = insert(vertices, corners, twins, doubtful, triangle, edges, new), round_
+                edges, born[new] = (
+                    insert(vertices, corners, twins, doubtful, triangle, edges, int(new)),
+                    round_,
+                )
                 _mark_around(twins, edges - 1, changed, round_)
             taken, left = 0, 0
             chosen = np.empty(len(waiting), np.int64)
@@ -64,7 +67,7 @@ def densify(
                 triangle = home[point] = locate(
                     vertices, corners, twins, start, vertices[point, 0], vertices[point, 1]
                 )
-                rise = _fit(vertices, corners, twins, triangle, point, metre, limits)
+                rise = _fit(vertices, corners, twins, triangle, int(point), metre, limits)
                 if rise < np.inf:
                     if best[triangle] < 0:
                         chosen[taken], taken, lowest[triangle] = triangle, taken + 1, np.inf

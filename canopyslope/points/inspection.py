@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 def sample_of(file: LasFile, metres_per_unit: float) -> Sample:
     """Two runs, and more from all over the file as long as none has ground."""
-    last, runs = (file.count - 1) // _RUN, []
+    last, runs = (file.count - 1) // _RUN, list[Returns]()
     for run in dict.fromkeys(
         [last // 3, last - last // 3, *np.linspace(0, last, _MOST_RUNS).astype(int).tolist()]
     ):
@@ -72,7 +72,7 @@ def _area(runs: list[np.ndarray], count: int) -> float:
     cells = [np.unique(_keys(run, cell)) for run in runs]
     covered = len(np.unique(np.concatenate(cells))) * cell**2
     # Points in no order cover everything in any run. Others cover more as there are more.
-    shuffled = len(cells) > 1 and np.isin(*cells).mean() > 0.8
+    shuffled = len(cells) > 1 and np.isin(cells[0], cells[1]).mean() > 0.8
     return covered if shuffled else covered * count / sum(map(len, runs))
 
 
@@ -98,7 +98,7 @@ def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
     boxed = np.prod(parts[:, 2:] - parts[:, :2], axis=1).sum()
     covered = min(len(np.unique(np.concatenate(occupied))) * cell**2 / max(boxed, 1), 1)
     parts = parts / metres_per_unit
-    west, south, east, north = *parts[:, :2].min(axis=0).tolist(), *parts[:, 2:].max(axis=0).tolist()
+    west, south, east, north = np.r_[parts[:, :2].min(axis=0), parts[:, 2:].max(axis=0)].tolist()
     return replace(
         file, bounds=(west, south, east, north), parts=tuple(map(tuple, parts.tolist())), covered=covered
     )

@@ -59,9 +59,8 @@ class Returns(NamedTuple):
         classes, units = np.ascontiguousarray(records.classification), np.array([1, 1, file.height_unit])
         scales, offsets = records.scales * units, records.offsets * units
         if file.reprojection and len(raw):
-            places = np.column_stack(
-                reproject(*(raw[:, :2] * scales[:2] + offsets[:2]).T, *file.reprojection)
-            )
+            x, y = (raw[:, :2] * scales[:2] + offsets[:2]).T
+            places = np.column_stack(reproject(x, y, *file.reprojection))
             scales[:2], offsets[:2] = 0.001, file.bounds[:2]
             raw[:, :2] = np.clip(np.nan_to_num(np.rint((places - offsets[:2]) / 0.001)), -(2**31), 2**31 - 1)
         is_void = np.isin(np.arange(256), [*NOISE, *file.dropped]).take(classes) | (

@@ -66,12 +66,10 @@ def ceilings(
             )
             stack[:] = 0
             for k in range(9):
-                place = (row + k // 3 - 1) * shape[1] + col + k % 3 - 1
-                for layer in range(_LAYERS):
-                    if counts[place, layer]:
-                        stack[k, min(max(base[place] + layer - floor, 0), _LAYERS - 1)] += counts[
-                            place, layer
-                        ]
+                near = (row + k // 3 - 1) * shape[1] + col + k % 3 - 1
+                for layer, count in enumerate(counts[near]):
+                    if count:
+                        stack[k, min(max(base[near] + layer - floor, 0), _LAYERS - 1)] += count
             floating = _first_floating(stack)
             if floating:
                 found[row, col] = (floor + floating) * _LAYER - 1

@@ -87,7 +87,7 @@ class GridPlan:
 
     def blocks_near(self, window: Window) -> dict[Box, list[LasFile]]:
         """The blocks of the ground filter that a window needs, each with its unclassified files."""
-        gridder, lattice, blocks = self.gridder, self.gridder.lattice, {}
+        gridder, lattice, blocks = self.gridder, self.gridder.lattice, dict[Box, None]()
         wide = window.grown(gridder.halo, gridder.halo)
         for file in (file for file in self.files_in(wide) if file.role is Role.unclassified):
             for bounds in file.parts or [file.bounds]:

@@ -119,7 +119,7 @@ class Cog:
 
             branches = [*branches, self._compress(top, set(roots), read, with_leaves=False)]
         description, nodata = _describe(self.store, self.names, self._blank.dtype)
-        tiles = {}
+        tiles: dict[Any, Any] = {}
         for name, _, sizes in branches:
             starts = accumulate(sizes.values(), initial=0)
             tiles |= {

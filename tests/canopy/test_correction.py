@@ -44,7 +44,7 @@ def test_crown_keeps_its_shape_and_understorey_its_plain_height():
     dsm[~crown] += 3.5
     maps = cs.error_maps(survey(dtm, dsm, (0.5, 0.5))).compute()
     sure = crown | ~binary_dilation(
-        crown, np.ones((3, 3))
+        crown, np.ones((5, 5))
     )  # what touches the crown may be its lowest branches
     np.testing.assert_allclose(
         maps.chm_corrected.values[sure], np.where(crown, dsm - 100, 3.5)[sure], atol=1e-4

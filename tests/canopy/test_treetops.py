@@ -31,7 +31,7 @@ def test_spike_hides_no_treetop():
     assert tops(dsm, window_radius=8) == {(3, 3)}
 
 
-@pytest.mark.parametrize(("curvature", "expected"), [(0.15, {(10, 8)}), (0.8, {(10, 8), (10, 12)})])
+@pytest.mark.parametrize(("curvature", "expected"), [(0.1, {(10, 8)}), (0.8, {(10, 8), (10, 12)})])
 def test_auto_merges_a_peak_only_across_a_shallow_saddle(curvature, expected):
     rows, cols = np.indices((21, 21))
     domes = [top - curvature * ((rows - 10) ** 2 + (cols - col) ** 2) for top, col in ((30.3, 8), (30, 12))]

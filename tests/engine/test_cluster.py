@@ -105,6 +105,16 @@ def test_a_worker_of_another_version_is_refused(cli, tmp_path, on_cluster, clien
     assert (code, "Install the same version" in errors) == (2, True)
 
 
+def test_a_scheduler_without_the_package_is_refused(cli, tmp_path, on_cluster, monkeypatch):
+    monkeypatch.setattr(Client, "run_on_scheduler", lambda client, function: None)
+    code, _, errors = cli(*command(tmp_path / "out", *on_cluster))
+    assert (code, "scheduler does not have canopyslope" in errors, (tmp_path / "out").exists()) == (
+        2,
+        True,
+        False,
+    )
+
+
 def test_a_run_from_and_to_s3_gives_the_same_bits_and_no_key(cli, tmp_path, s3_bucket, client, on_cluster):  # noqa: F811
     environment = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "NO_PROXY"))}
     client.run(lambda: os.environ.update(environment))

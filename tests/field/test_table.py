@@ -159,3 +159,23 @@ def test_an_ambiguous_or_broken_file_gets_its_cause(saved, content, cause):
 def test_a_wrong_option_gets_its_cause(saved, options, cause):
     with pytest.raises(InputError, match=cause):
         read(saved(PLAIN), **options)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["xcoord,ycoord,Top height,Art", "NZTM_E,NZTM_N,hauteur_totale,taxonID", "POINT_X,POINT_Y,h,essence"],
+)
+def test_other_usual_names(saved, header):
+    assert_the_two_trees(read(saved(PLAIN.replace("x,y,h,species", header))))
+
+
+def test_positions_may_be_wkt(saved):
+    rows = "".join(
+        f"POINT ({x} {y}),{h},{name}\n" for x, y, h, name in zip(X, Y, HEIGHT, SPECIES, strict=True)
+    )
+    assert_the_two_trees(read(saved(f"WKT,h,species\n{rows}")))
+
+
+def test_one_species_in_three_spellings_and_a_compartment_as_the_plot(saved):
+    rows = read(saved("x,y,h,species,compartment\n1,2,9,Abies,7a\n1,3,9,ABIES,7a\n1,4,9,abies ,7b\n"))
+    assert (rows.species.nunique(), rows["plot"].tolist()) == (1, ["7a", "7a", "7b"])

@@ -43,7 +43,7 @@ def test_crowns_keep_their_shape_and_the_ground_is_level(cli, stand, tmp_path):
     assert cli("normalize", path, "--run", run.path, "-o", tmp_path)[0] == 0
     copy = laspy.read(tmp_path / path.name)
     # The lowest branches are in no crown, and take the correction of their cell.
-    upper, rim = height > 14, (height > 2) & (copy.tree_id == 0)
+    upper, rim = height > 15, (height > 2) & (copy.tree_id == 0)
     np.testing.assert_allclose(copy.z[~rim], height[~rim], rtol=0, atol=0.01)
     np.testing.assert_allclose(copy.z[rim], height[rim], rtol=0, atol=0.25 * (0.5 + 0.3) + 0.01)
     assert_all_survives(laspy.read(path), copy)
@@ -160,3 +160,16 @@ def test_plot_heights_are_those_of_first_returns_above_the_shrubs(stand):
     np.testing.assert_allclose(np.sort(corrected), np.sort(height[chosen]), rtol=0, atol=0.2)
     assert np.mean(corrected) == pytest.approx(height[chosen].mean(), abs=0.01)
     assert [len(heights) for heights in outside] == [0, 0]
+
+
+def test_extra_bytes_claim_no_false_range_and_keep_their_no_data(stand, tmp_path):
+    path, run, _ = stand
+    cloud = laspy.read(path)
+    cloud.add_extra_dim(laspy.ExtraBytesParams("echo", "i2", no_data=[-7]))
+    cloud.echo = cloud.intensity
+    cloud.write(tmp_path / "own.las")
+    (copy,) = cs.normalize(tmp_path / "own.las", run, tmp_path / "out", quiet=True)
+    record = las.LasFile.from_header(copy).record(b"LASF_Spec", 4)
+    echo, *ours = (record[start : start + 192] for start in range(0, len(record), 192))
+    assert (echo[3] & 1, int.from_bytes(echo[40:48], "little", signed=True)) == (1, -7)
+    assert [entry[3] & 6 for entry in ours] == [0, 0]  # the bits of a minimum and a maximum

@@ -57,14 +57,16 @@ def test_maps_lie_in_the_coordinates_of_the_survey(steep_run):
 
 def test_the_maps_show_the_errors_of_the_geometry(steep_run):
     maps, biomass = Maps(steep_run), steep_run.summary["biomass"]
-    slope, error, mass, bias = (
-        values_of(maps.drawing(theme())) for theme in (maps.slope, maps.error, maps.biomass, maps.bias)
+    slope, error, mass = (
+        values_of(maps.drawing(theme())) for theme in (maps.slope, maps.error, maps.biomass)
     )
     assert np.median(slope) == pytest.approx(35, abs=2.5)
     assert error.mean() == pytest.approx(4 * (SEC - 1), abs=0.15)
     # The survey is one hectare.
     assert mass.mean() == pytest.approx(biomass["agb_mg"], rel=0.05)
-    assert bias.mean() == pytest.approx(biomass["agb_plain_mg"] - biomass["agb_mg"], rel=0.15)
+    assert np.nanmean(maps.bias().values) == pytest.approx(
+        biomass["agb_plain_mg"] - biomass["agb_mg"], rel=0.1
+    )
 
 
 def test_ground_beyond_the_dsm_does_not_thin_the_biomass(steep, steep_run, tmp_path):
