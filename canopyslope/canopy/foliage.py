@@ -29,13 +29,12 @@ def colour_terms(photo: np.ndarray) -> np.ndarray:
     return np.array([(first + second + third) / 3, second - first, second - third])
 
 
-def exposure(heights: np.ndarray, spacing: Spacing) -> np.ndarray:
+def exposure(surface: np.ndarray, heights: np.ndarray, spacing: Spacing) -> np.ndarray:
     """1 on top of the canopy, down to 0 between crowns and on the ground."""
     box = [2 * max(n, 1) + 1 for n in cells_within(EXPOSED_RADIUS, spacing)]
-    top = maximum_filter(np.fmax(heights, 0), box)
-    return np.clip(1 - (top - heights) / (EXPOSED_DEPTH[0] + EXPOSED_DEPTH[1] * top), 0, 1) * (
-        heights >= GAP_HEIGHT
-    )
+    top, tallest = (maximum_filter(np.fmax(cells, -np.inf), box) for cells in (surface, heights))
+    depth = (top - surface) / (EXPOSED_DEPTH[0] + EXPOSED_DEPTH[1] * np.maximum(tallest, 0))
+    return np.clip(1 - depth, 0, 1) * (heights >= GAP_HEIGHT)
 
 
 def local_mean(cells: np.ndarray, reach: float, spacing: Spacing) -> np.ndarray:
@@ -49,6 +48,8 @@ def foliage_index(
     terms = colour_terms(photo)
     look = weights[0] * terms[0] + weights[1] * terms[1] + weights[2] * terms[2]
     look = blur(look, *gaussian(SHOOT, spacing))
-    exposed = np.where(np.isnan(look), np.float32(np.nan), np.nan_to_num(exposure(heights, spacing)) ** 2)
+    exposed = np.where(
+        np.isnan(look), np.float32(np.nan), np.nan_to_num(exposure(heights, heights, spacing)) ** 2
+    )
     total, weight = (local_mean(cells, LIGHT_REACH, spacing) for cells in (look * exposed, exposed))
     return look - total / np.where(weight > 1e-4, weight, np.float32(np.nan))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
+from typing import NamedTuple
 
 import dask
 import dask.array as da
@@ -33,14 +34,19 @@ _SIDE, _SQUARES = 96.0, 8  # m; the sample is whole squares of the grid, whateve
 _COMPASS = {0: "north", 90: "east", 180: "south", 270: "west"}
 
 
+class Canopy(NamedTuple):
+    heights: np.ndarray
+    exposure: np.ndarray
+
+
 def with_registered_photo(study: Study) -> Study:
     """The study with its photo moved onto the survey; or without it, if the two do not match."""
     coverage, spacing = study.coverage, study.coverage.cell_size
     photo = coverage.rasters.get("ortho")
     if not isinstance(photo, Photo):
         return study
-    squares, heights = _sample(study, photo)
-    (down, across), match, area = _best_shift(photo, squares, heights, spacing)
+    squares, canopies = _sample(study, photo)
+    (down, across), match, area = _best_shift(photo, squares, canopies, spacing)
     if not match > max(CHANCE / max(area, 1), FAINTEST):
         warning = (
             f"{photo.delivery.label} does not match the canopy at any shift up to {LARGEST_SHIFT:g} m, so it is not "
@@ -62,7 +68,7 @@ def with_registered_photo(study: Study) -> Study:
     coverage = replace(
         coverage, rasters={**coverage.rasters, "ortho": photo}, attrs={**coverage.attrs, "inputs": inputs}
     )
-    weights = _colour_of_tops(dask.compute(*(_read(photo, square) for square in squares)), heights, spacing)
+    weights = _colour_of_tops(dask.compute(*(_read(photo, square) for square in squares)), canopies, spacing)
     return replace(
         study, coverage=coverage.noting(notices=[notice]), delineator=study.delineator.taught(weights)
     )
@@ -72,23 +78,27 @@ def _read(raster: Raster, window: Window) -> da.Array:
     return raster.read(window[:2], window[2:])
 
 
-def _sample(study: Study, photo: Photo) -> tuple[list[Window], list[np.ndarray]]:
-    """Squares that hold canopy, and their heights."""
+def _sample(study: Study, photo: Photo) -> tuple[list[Window], list[Canopy]]:
+    """Squares that hold canopy and image."""
     coverage, rasters = study.coverage, study.coverage.rasters
     everywhere = coverage.window.scattered(*(max(round(_SIDE / size), 8) for size in coverage.cell_size))
     covered = (square for square in everywhere if study.has_data(square) and photo.has_data(square))
-    found: list[tuple[Window, np.ndarray]] = []
+    found: dict[Window, Canopy] = {}
     for _ in range(8):  # a collar or a lake may take up most of the survey
         squares = list(islice(covered, _SQUARES - len(found)))
-        lazy = ((_read(rasters["dsm"], s) - _read(rasters["dtm"], s), _read(photo, s)) for s in squares)
-        for square, (chm, image) in zip(squares, dask.compute(*lazy), strict=True):
-            if ((chm >= GAP_HEIGHT) & ~np.isnan(image)).any():
-                found.append((square, fill_pits(np.ascontiguousarray(chm, np.float32))))
-    return [square for square, _ in found], [heights for _, heights in found]
+        lazy = ([_read(rasters[name], square) for name in ("dtm", "dsm", "ortho")] for square in squares)
+        for square, (dtm, dsm, image) in zip(squares, dask.compute(*lazy), strict=True):
+            if ((dsm - dtm >= GAP_HEIGHT) & ~np.isnan(image)).any():
+                # On the CHM, the tops would lie downhill of their pictures.
+                surface = fill_pits(np.require(dsm, np.float32, ["C", "W"]))
+                found[square] = Canopy(
+                    surface - dtm, foliage.exposure(surface, surface - dtm, coverage.cell_size)
+                )
+    return list(found), list(found.values())
 
 
 def _best_shift(
-    photo: Photo, squares: list[Window], heights: list[np.ndarray], spacing: Spacing
+    photo: Photo, squares: list[Window], canopies: list[Canopy], spacing: Spacing
 ) -> tuple[Spacing, float, float]:
     """The metres down and across from a tree to its picture, the R² of exposure on colour there, and the m² seen."""
     parts = [max(round(size / SHIFT_STEP), 1) for size in spacing]
@@ -118,8 +128,8 @@ def _best_shift(
         return blur(cells, *gaussian(0.4, step)) - foliage.local_mean(cells, DETAIL, step)
 
     moments = np.zeros((2 * reach[0] + 1, 2 * reach[1] + 1, 5, 5))
-    for image, chm in zip(dask.compute(*(_read(fine, frame) for frame in frames)), heights, strict=True):
-        exposed = np.kron(foliage.exposure(chm, spacing), np.ones(parts, np.float32))
+    for image, canopy in zip(dask.compute(*(_read(fine, frame) for frame in frames)), canopies, strict=True):
+        exposed = np.kron(canopy.exposure, np.ones(parts, np.float32))
         moments += _moments([detail(term) for term in foliage.colour_terms(image)], detail(exposed))
 
     colour, both, height, count = (
@@ -162,12 +172,12 @@ def _moments(terms: list[np.ndarray], target: np.ndarray) -> np.ndarray:
 
 
 def _colour_of_tops(
-    images: Sequence[np.ndarray], heights: list[np.ndarray], spacing: Spacing
+    images: Sequence[np.ndarray], canopies: list[Canopy], spacing: Spacing
 ) -> tuple[float, ...]:
     """The weights of the colour terms that predict exposure best, by least squares."""
     rows = []
-    for image, chm in zip(images, heights, strict=True):
-        layers = [*foliage.colour_terms(image), foliage.exposure(chm, spacing)]
+    for image, canopy in zip(images, canopies, strict=True):
+        layers = [*foliage.colour_terms(image), canopy.exposure]
         rows.append(
             [(cells - foliage.local_mean(cells, foliage.LIGHT_REACH, spacing)).ravel() for cells in layers]
         )
@@ -175,8 +185,10 @@ def _colour_of_tops(
     table = table[~np.isnan(table).any(axis=1)]
     weights = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=1e-6)[0]
     indexes = (
-        foliage.foliage_index(image, chm, tuple(weights.tolist()), spacing)[chm >= GAP_HEIGHT]
-        for image, chm in zip(images, heights, strict=True)
+        foliage.foliage_index(image, canopy.heights, tuple(weights.tolist()), spacing)[
+            canopy.heights >= GAP_HEIGHT
+        ]
+        for image, canopy in zip(images, canopies, strict=True)
     )
     scale = SPREAD / np.nanstd(np.concatenate(list(indexes)), dtype=float)
     return tuple(

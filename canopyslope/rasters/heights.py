@@ -32,10 +32,14 @@ def _histogram(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
     return counts
 
 
-def likely_unit(tallest: float) -> str:
-    """The unit in which canopy of so many units would be a forest, as --z-unit takes it and in words."""
-    metres, option = (FOOT, "ft") if tallest < 200 else (0.1, "dm") if tallest < 650 else (0.01, "cm")
-    return f"If its heights are in {unit_name(metres)}, give --z-unit " + (option if tallest < 6500 else "mm")
+def likely_unit(tallest: float, only: str = "") -> str:
+    """The units in which canopy of so many would be a forest, and how --z-unit takes them, if `only` for one input."""
+    units = {"ft": FOOT, "dm": 0.1, "cm": 0.01, "mm": 0.001}
+    fitting = [name for name, metres in units.items() if 6.5 <= tallest * metres < 65] or ["mm"]
+    words = [
+        f"in {unit_name(units[name])}, give --z-unit {f'{only}={name}' if only else name}" for name in fitting
+    ]
+    return f"If its heights are {'; if '.join(words)}"
 
 
 def height_warnings(counts: Mapping[str, int], surface: str) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter
 from collections.abc import Mapping
 from itertools import islice
@@ -87,8 +86,7 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
         and np.quantile(canopy, 0.02) < 0.3 * np.quantile(canopy, 0.9)
         and below < 0.25
     ):
-        remedy = likely_unit(tallest := np.quantile(canopy, 0.99))
-        remedy = re.sub(r"(\w+)$", r"'chm=\1'", remedy) if from_chm else remedy
+        remedy = likely_unit(tallest := np.quantile(canopy, 0.99), "chm" * from_chm)
         if not (_rests_on(canopy, dtm) if from_chm else _is_shading(dtm, dsm) or _is_shading(dsm, dtm)):
             return f"{surface} rises up to {tallest:,.0f} above the ground, which no forest does. {remedy}."
     if from_chm:

@@ -37,7 +37,8 @@ def test_a_saved_model_corrects_another_forest_from_its_dtm_and_biomass_alone(mo
     result = loaded.apply(tmp_path / "agb.tif", tmp_path / "dtm.tif")
     assert biomass.agb_plain.sum() / biomass.agb.sum() > 1.05
     assert result.agb.sum() / biomass.agb.sum() == pytest.approx(1, abs=0.01)
-    assert (result.agb.values - biomass.agb.values).std() < 0.9 * (biomass.agb_plain - biomass.agb).std()
+    steep = (biomass.mean_slope > 35).values
+    assert result.agb.values[steep].sum() / biomass.agb.values[steep].sum() == pytest.approx(1, abs=0.03)
     np.testing.assert_allclose(result.agb * (1 + result.relative_bias), biomass.agb_plain, rtol=1e-5)
     assert result.rio.crs == biomass.rio.crs
 

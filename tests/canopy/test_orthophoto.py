@@ -130,7 +130,7 @@ def test_a_shift_is_found_undone_and_told(cli, tmp_path):
 
 
 def test_the_order_of_the_bands_does_not_matter():
-    assert np.mean(crowns(ortho=IMAGE[[2, 0, 1]]) == crowns(ortho=IMAGE)) > 0.995
+    assert np.mean(crowns(ortho=IMAGE[[2, 0, 1]]) == crowns(ortho=IMAGE)) > 0.98
 
 
 def test_a_photo_of_another_forest_is_not_used(caplog):

@@ -33,7 +33,7 @@ def test_duckdb_sees_missing_values_as_null(run):
     assert run.trees.dv.isna().any()
     counts = duckdb.sql(
         f"select count(dv), count(*) filter (dv > 1) from '{run.path}/trees.parquet'"
-    ).fetchone()
+    ).fetchall()[0]
     assert counts == (run.trees.dv.count(), (run.trees.dv > 1).sum())
 
 
