@@ -19,6 +19,7 @@ MERGE_STEPS = 2
 class AutoDetector(Detector):
     # The small trees beside a tall one are found too, and their climb ends on its apex.
     pairs_lower_tops = False
+    smooths = True
 
     @property
     def reach(self) -> float:

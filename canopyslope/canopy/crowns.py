@@ -99,9 +99,11 @@ class Delineator:
         """The trees, and the number of each cell's crown. `stand` is what the detector found."""
         return stand, grow_crowns(surface, stand.apexes, detector.spacing)
 
-    def lift(self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing) -> np.ndarray:
-        """How far above each cell's own ground lies the ground that its corrected height is measured from."""
-        return ground_lift(surface, crowns.apexes, crowns.stem_elevation, crowns.numbers, spacing)
+    def lift(
+        self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing, core: Window
+    ) -> np.ndarray:
+        """How far above the ground of each cell of `core` lies that which its corrected height is measured from."""
+        return ground_lift(surface, crowns.apexes, crowns.stem_elevation, crowns.numbers, spacing, core)
 
 
 def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:

@@ -70,14 +70,16 @@ class Drawn(Delineator):
     def within(self, view: View) -> Drawn:
         return replace(self, frame=view.frame)
 
-    def lift(self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing) -> np.ndarray:
+    def lift(
+        self, surface: Surface, stand: Stand, crowns: Crowns, spacing: Spacing, core: Window
+    ) -> np.ndarray:
         """A polygon settles whose a cell is. The canopy between polygons is left to the detector's trees."""
         apexes, dtm = stand.apexes, surface.dtm
         guessed = ground_lift(
-            surface, apexes, dtm.take(apexes), grow_crowns(surface, apexes, spacing), spacing
+            surface, apexes, dtm.take(apexes), grow_crowns(surface, apexes, spacing), spacing, core
         )
-        stems = crowns.paint(crowns.stem_elevation, np.nan, np.s_[:, :])
-        return np.where(np.isnan(stems), guessed, stems - dtm)
+        stems = crowns.paint(crowns.stem_elevation, np.nan, core.slices)
+        return np.where(np.isnan(stems), guessed, stems - dtm[core.slices])
 
     def delineate(self, surface: Surface, stand: Stand, detector: Detector) -> tuple[Stand, np.ndarray]:
         """The trees, and the number of each cell's crown. Apex and CHM top are a polygon's highest peaks."""

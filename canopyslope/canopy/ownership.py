@@ -8,8 +8,10 @@ its own ground, and it is measured from the mean of those grounds, weighted by t
 import numpy as np
 
 from canopyslope.canopy.surface import GAP_HEIGHT, Surface
+from canopyslope.coverage import Window
 from canopyslope.kernels import Spacing
 from canopyslope.kernels.claims import EVIDENCE, count_convex, look_around, weigh_claims
+from canopyslope.kernels.disk import cells_within
 from canopyslope.kernels.rays import facing, rays
 
 CROWN_REACH = 15.0  # m; no tree has a claim farther from its apex
@@ -68,19 +70,28 @@ def evidence_layers(surface: Surface) -> tuple[np.ndarray, ...]:
 
 
 def ground_lift(
-    surface: Surface, apexes: np.ndarray, stems: np.ndarray, crowns: np.ndarray, spacing: Spacing
+    surface: Surface,
+    apexes: np.ndarray,
+    stems: np.ndarray,
+    crowns: np.ndarray,
+    spacing: Spacing,
+    core: Window,
 ) -> np.ndarray:
-    """How far above each cell's own ground lies the ground that it is measured from. `stems` are elevations."""
+    """How far above the ground of each cell of `core` lies that which it is measured from. `stems` are elevations."""
     of_trees, weights = traits(surface, apexes, crowns, spacing), np.zeros((len(apexes), len(EVIDENCE)), "f4")
     for (evidence, trait), weight in WEIGHTS.items():
         weights[:, EVIDENCE.index(evidence)] += weight * of_trees[trait]
-    layers, uphill = evidence_layers(surface), facing(surface.smooth, spacing)
-    radii = usual_radii(surface, apexes)
-    claims, lifts = weigh_claims(layers, uphill, apexes, stems, radii, weights, rays(CROWN_REACH, spacing)).T
+    (rows, cols), reach = np.divmod(apexes, crowns.shape[1]), core.grown(*cells_within(CROWN_REACH, spacing))
+    near = (reach.top <= rows) & (rows < reach.bottom) & (reach.left <= cols) & (cols < reach.right)
+    trees = apexes[near], stems[near], usual_radii(surface, apexes)[near], weights[near]
+    sums = weigh_claims(
+        evidence_layers(surface), facing(surface.smooth, spacing), *trees, rays(CROWN_REACH, spacing)
+    )
+    # An apex is its own tree's beyond doubt.
+    sums[apexes] = np.column_stack([np.ones(len(apexes)), stems - surface.dtm.take(apexes)]) * 2.0**100
+    claims, lifts = np.moveaxis(sums.reshape(*crowns.shape, 2)[core.slices], -1, 0)
 
     # The CHM's own ground counts for nothing on a clear dome, and no tree's does on what is surely understorey.
-    own = np.fmax(surface.chm.ravel(), np.float32(GAP_HEIGHT)) ** np.float32(OWN_GROUND)
-    own[np.append(of_trees["dome"] > CLEAR_DOME, False).take(crowns.ravel())] = 1e-38
-    lift = np.where(claims > FAINT * own, lifts / (claims + own), 0).astype("f4")
-    lift[apexes] = stems - surface.dtm.take(apexes)
-    return lift.reshape(surface.chm.shape)
+    own = np.exp(np.float32(OWN_GROUND) * np.log(np.fmax(surface.chm[core.slices], np.float32(GAP_HEIGHT))))
+    own[np.append(of_trees["dome"] > CLEAR_DOME, False).take(crowns[core.slices])] = 2e-38
+    return (lifts / (claims + own) * (claims * (1 / FAINT) > own)).astype("f4")

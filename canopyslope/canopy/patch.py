@@ -187,10 +187,14 @@ class Patch:
 
     @_once
     def dsm_tops(self) -> np.ndarray:
+        if not self.detector.smooths:
+            return self.detector.tops(Surface.unmended(self.dsm, self.chm, self.dtm))
         return self.detector.tops(self._method.for_tops(self.surface))
 
     @_once
     def chm_tops(self) -> np.ndarray:
+        if not self.detector.smooths:
+            return self.detector.tops(Surface.unmended(self.chm, self.chm, self.dtm))
         return self.detector.tops(self._method.for_tops(self.plain_surface))
 
     # The trees
@@ -224,6 +228,5 @@ class Patch:
     @_once
     def chm_corrected(self) -> np.ndarray:
         """The chunk alone."""
-        return self.trim(
-            self.chm - self._method.lift(self.surface, self._detected, self.crowns, self.spacing)
-        )
+        lift = self._method.lift(self.surface, self._detected, self.crowns, self.spacing, self.core)
+        return self.trim(self.chm) - lift

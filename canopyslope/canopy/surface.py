@@ -33,6 +33,10 @@ class Surface(NamedTuple):
         filled, smooth = _mend(chm, spacing)
         return cls(chm, filled, smooth, chm, filled, np.zeros(chm.shape, np.float32))
 
+    @classmethod
+    def unmended(cls, cells: np.ndarray, chm: np.ndarray, dtm: np.ndarray) -> Surface:
+        return cls(cells, cells, cells, chm, chm, dtm)
+
     def on(self, dtm: np.ndarray, dsm: np.ndarray, spacing: Spacing) -> Surface:
         """The same heights on their real ground."""
         return Surface(dsm, *_mend(dsm, spacing), self.chm, self.heights, dtm)

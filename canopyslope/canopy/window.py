@@ -35,6 +35,8 @@ class Detector:
     spacing: Spacing
     #: A pair whose CHM top is lower than its apex counts, as in the paper.
     pairs_lower_tops: ClassVar[bool] = True
+    #: Whether `tops` looks at the mended surfaces.
+    smooths: ClassVar[bool] = False
 
     @property
     def reach(self) -> float:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from canopyslope.kernels import kernel
-from canopyslope.kernels.rays import Rays
+from canopyslope.kernels.rays import Rays, place_rays
 from canopyslope.kernels.walks import NEIGHBOURS
 
-#: What `gather_evidence` gives for each cell, in this order.
+#: The rows of what `gather_evidence` gives.
 EVIDENCE = ("any", "far", "far²", "averted", "rise", "dents", "depth", "taller", "fall", "steepness")
-_KINDS = len(EVIDENCE)
-_ZERO, _ONE = np.float32(0), np.float32(1)
+_KINDS, WORK_ROWS = len(EVIDENCE), 8
+_ZERO, _ONE, _NAN = np.float32(0), np.float32(1), np.float32(np.nan)
 FARTHEST = 2.6  # crown radii
 
 
@@ -24,52 +24,52 @@ def gather_evidence(
     cells: np.ndarray,
     evidence: np.ndarray,
 ) -> int:
-    """Fills `cells` and `evidence` for the tree's canopy cells, and gives their count.
+    """Fills `cells` and the columns of `evidence`, and gives their count. A cell that is no canopy has NaN.
 
-    `layers` are the filled and the smooth surface, the DTM, and the CHM where it is canopy.
+    `layers` are the filled and the smooth surface, the DTM, and the CHM where it is canopy. The loops are short and
+    have no branches, so that the compiler can take eight cells at a time.
     """
-    (rows, cols), count = layers[0].shape, 0
-    filled, smooth, dtm, chm = layers[0].ravel(), layers[1].ravel(), layers[2].ravel(), layers[3].ravel()
-    row, col = divmod(apex, cols)
-    per_radius, per_height = np.float32(1 / radius), _ONE / max(filled[apex] - dtm[apex], _ONE)
-    # Along each ray: both surfaces, the last gradient, the rise so far, and all that a dome would not do.
-    work[0, 0], work[0, 1], work[0, 2:] = filled[apex], smooth[apex], 0
-    for k in range(1, np.searchsorted(rays.distances, FARTHEST * radius)):
-        before, r, c = rays.before[k], np.uint64(row + rays.rows[k]), np.uint64(col + rays.cols[k])
-        if r >= np.uint64(rows) or c >= np.uint64(cols):
-            work[k, :] = np.nan
-            continue
-        cell = r * np.uint64(cols) + c
-        step = filled[cell] - work[before, 0]
-        gradient = step * rays.per_step[k]
-        rise = work[before, 3] + max(smooth[cell] - work[before, 1], _ZERO)
-        dents = work[before, 4] + max(step, _ZERO) + max(gradient - work[before, 2], _ZERO) + _ZERO * step
-        work[k, 0], work[k, 1], work[k, 2], work[k, 3], work[k, 4] = (
-            filled[cell],
-            smooth[cell],
-            gradient,
-            rise,
-            dents,
+    count = np.searchsorted(rays.distances, FARTHEST * radius)
+    place_rays(apex, layers[0].shape, rays, cells[:count])
+    all_filled, all_smooth, dtm, all_chm = (
+        layers[0].ravel(),
+        layers[1].ravel(),
+        layers[2].ravel(),
+        layers[3].ravel(),
+    )
+    filled, smooth, chm, fall, cosine = work[0], work[1], work[2], work[3], work[4]
+    for k in range(count):
+        cell = cells[k]
+        filled[k], smooth[k] = all_filled[cell] if cell else _NAN, all_smooth[cell]
+        chm[k], fall[k] = all_chm[cell], dtm[apex] - dtm[cell]
+        cosine[k] = uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k]
+
+    # Along each ray: the last gradient, the rise so far, and all that a dome would not do.
+    gradient, rise, dents = work[5], work[6], work[7]
+    gradient[0] = rise[0] = dents[0] = 0
+    for k in range(1, count):
+        before = rays.before[k]
+        step = filled[k] - filled[before]
+        gradient[k] = step * rays.per_step[k]
+        rise[k] = rise[before] + max(smooth[k] - smooth[before], _ZERO)
+        dents[k] = (
+            dents[before] + max(step, _ZERO) + max(gradient[k] - gradient[before], _ZERO) + _ZERO * step
         )
-        if np.isnan(dents + chm[cell]):
-            continue
-        far, fall = rays.distances[k] * per_radius, dtm[apex] - dtm[cell]
-        cosine = uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k]
-        found = (
-            _ONE,
-            far,
-            far * far,
-            _ONE - cosine,
-            np.sqrt(rise),
-            np.sqrt(dents),
-            (filled[apex] - filled[cell]) * per_height,
-            max(chm[cell] * per_height - _ONE, _ZERO),
-            fall * per_radius,
-            fall / rays.distances[k],
-        )
-        for kind in range(_KINDS):
-            evidence[count, kind] = found[kind]
-        cells[count], count = cell, count + 1
+
+    top, distances = filled[0], rays.distances
+    per_radius, per_height = np.float32(1 / radius), _ONE / max(top - dtm[apex], _ONE)
+    any_, far, far_squared, averted, risen = evidence[0], evidence[1], evidence[2], evidence[3], evidence[4]
+    dented, depth, taller, fallen, steepness = evidence[5], evidence[6], evidence[7], evidence[8], evidence[9]
+    for k in range(count):
+        far[k], far_squared[k] = distances[k] * per_radius, (distances[k] * per_radius) ** 2
+    for k in range(count):
+        risen[k], dented[k] = np.sqrt(rise[k]), np.sqrt(dents[k])
+    for k in range(count):
+        any_[k], taller[k] = _ONE + _ZERO * chm[k], max(chm[k] * per_height - _ONE, _ZERO)
+    for k in range(count):
+        averted[k], depth[k] = _ONE - cosine[k], (top - filled[k]) * per_height
+    for k in range(count):
+        fallen[k], steepness[k] = fall[k] * per_radius, fall[k] / distances[k]  # which leaves out the apex
     return count
 
 
@@ -84,22 +84,34 @@ def weigh_claims(
     rays: Rays,
 ) -> np.ndarray:
     """For each cell, the sum of the trees' claims exp(weights · evidence), and that of claim × (stem − DTM)."""
-    dtm, sums = layers[2].ravel(), np.zeros((layers[0].size, 2))
-    size = len(rays.rows)
-    work, cells, evidence = (
-        np.empty((size, 5), "f4"),
-        np.empty(size, np.uint32),
-        np.empty((size, _KINDS), "f4"),
-    )
+    dtm, sums, size = layers[2].ravel(), np.zeros((layers[0].size, 2)), len(rays.rows)
+    work, evidence = np.empty((WORK_ROWS, size), np.float32), np.empty((_KINDS, size), np.float32)
+    cells, scores, claims = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size)
     for tree, apex in enumerate(apexes):
-        for i in range(gather_evidence(layers, uphill, apex, radii[tree], rays, work, cells, evidence)):
-            score = _ZERO
-            for kind in range(_KINDS):
-                score += weights[tree, kind] * evidence[i, kind]
-            claim = np.float64(np.exp(min(score, np.float32(80))))
-            sums[cells[i], 0] += claim
-            sums[cells[i], 1] += claim * (stems[tree] - dtm[cells[i]])
+        count = gather_evidence(layers, uphill, apex, radii[tree], rays, work, cells, evidence)
+        for k in range(count):
+            scores[k] = 0
+        for kind in range(_KINDS):
+            weight, values = weights[tree, kind], evidence[kind]
+            for k in range(count):
+                scores[k] += weight * values[k]
+        for k in range(count):
+            claims[k] = _exp(scores[k]) if scores[k] > -100 else 0.0
+        for k in range(count):
+            cell, claim = cells[k], claims[k]
+            sums[cell, 0] += claim
+            sums[cell, 1] += claim * (stems[tree] - dtm[cell]) if claim else 0.0
     return sums
+
+
+@kernel
+def _exp(x: float) -> float:
+    """The 256th power of a short series. Unlike the library's, it can be taken several at a time."""
+    y = min(x, 80.0) / 256
+    power = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y / 720)))))
+    for _ in range(8):
+        power *= power
+    return power
 
 
 @kernel

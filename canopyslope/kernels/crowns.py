@@ -3,13 +3,14 @@
 import numpy as np
 
 from canopyslope.kernels import kernel
-from canopyslope.kernels.rays import Rays
+from canopyslope.kernels.rays import Rays, place_rays
 from canopyslope.kernels.walks import NEIGHBOURS
 
 NO_CROWN = -1
 RISE = np.float32(2.2)  # a metre of rise on the way from the apex counts as this many metres of distance
 AVERTED = np.float32(1.6)  # the way counts this much more, for each unit of cosine that a cell turns away
 TILT = np.float32(0.25)  # of a cell's drop in the ground, which counts as depth: crowns overhang downhill
+_OUT_OR_IN = np.array([np.nan, 0], np.float32)
 
 
 @kernel
@@ -22,28 +23,30 @@ def nearest_apexes(
     rays: Rays,
 ) -> np.ndarray:
     """The number of the apex with the cheapest straight way to each cell. Each takes its `count` of the rays."""
-    (rows, cols), z, is_canopy = smooth.shape, smooth.ravel(), canopy.ravel()
+    z, is_canopy, size = smooth.ravel(), canopy.ravel(), len(rays.rows)
     numbers, cheapest = np.full(len(z), NO_CROWN, np.int32), np.full(len(z), np.inf, np.float32)
-    # Of each cell of the rays: its elevation, missing once the ray has left the canopy, and the rise so far.
-    level, climbed = np.empty(len(rays.rows), np.float32), np.zeros(len(rays.rows), np.float32)
+    cells, work, one = np.empty(size, np.uint32), np.zeros((3, size), np.float32), np.float32(1)
+    # Of each cell of the rays. The rise so far is missing once the ray has left the canopy.
+    level, climbed, turn = work[0], work[1], work[2]
     for number, apex in enumerate(apexes):
-        row, col = divmod(apex, cols)
+        count = counts[number]
+        place_rays(apex, smooth.shape, rays, cells[:count])
+        for k in range(count):
+            cell = cells[k]
+            level[k] = z[cell] + _OUT_OR_IN[np.uint8(is_canopy[cell] & (cell > 0))]
+            turn[k] = one - (uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k])
         level[0], numbers[apex], cheapest[apex] = z[apex], number, 0
-        for k in range(1, counts[number]):
-            before, r, c = rays.before[k], np.uint64(row + rays.rows[k]), np.uint64(col + rays.cols[k])
-            cell = r * np.uint64(cols) + c
-            if np.isnan(level[before]) or r >= np.uint64(rows) or c >= np.uint64(cols) or not is_canopy[cell]:
-                level[k] = np.nan
-                continue
-            level[k], climbed[k] = z[cell], climbed[before] + max(z[cell] - level[before], np.float32(0))
-            cosine = uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k]
-            cost = (rays.distances[k] + RISE * climbed[k]) * (
-                np.float32(1) + AVERTED * (np.float32(1) - cosine)
-            )
-            cheaper = cost < cheapest[cell]
-            numbers[cell] = np.int32(number) if cheaper else numbers[cell]
-            cheapest[cell] = cost if cheaper else cheapest[cell]
-    return numbers.reshape(rows, cols)
+        for k in range(1, count):
+            before, cell = rays.before[k], cells[k]
+            step = level[k] - level[before]
+            climbed[k] = climbed[before] + (step + abs(step)) * np.float32(0.5)
+            cost = (rays.distances[k] + RISE * climbed[k]) * (one + AVERTED * turn[k])
+            least, owner = cheapest[cell], numbers[cell]
+            numbers[cell] = owner + np.int32(cost < least) * (
+                np.int32(number) - owner
+            )  # a branch would be a guess
+            cheapest[cell] = cost if cost < least else least
+    return numbers.reshape(smooth.shape)
 
 
 @kernel
@@ -52,46 +55,74 @@ def trim_crowns(
 ) -> np.ndarray:
     """Of the cells that each apex claimed, those above its crown's base that hang together, holes and all."""
     (rows, cols), claims, z, ground = claimed.shape, claimed.ravel(), surface.ravel(), dtm.ravel()
-    crowns = np.full(len(z), NO_CROWN, np.int32)
-    queue = np.empty(len(z), np.int32)
-    steps = (-cols, -1, 1, cols)
-    is_border = np.ones((rows, cols), np.bool_)
-    is_border[1:-1, 1:-1] = False
-    border = is_border.ravel()
+    crowns, tops = np.full(len(z), NO_CROWN, np.int32), np.zeros((len(apexes) + 1, 3), np.float32)
     for number, apex in enumerate(apexes):
-        crowns[apex], queue[0], done, count = number, apex, 0, 1
-        while done < count:
-            for step in steps:
-                cell = np.uint64(queue[done] + step)
-                if claims[cell] == number and crowns[cell] == NO_CROWN and not border[cell]:
-                    depth = z[apex] - z[cell] + TILT * (ground[apex] - ground[cell])
-                    if not depth >= depths[number]:
-                        crowns[cell], queue[count], count = number, cell, count + 1
-            done += 1
-    _fill_holes(crowns, z, border, cols, queue)
+        tops[number + 1, 0], tops[number + 1, 1], tops[number + 1, 2] = z[apex], ground[apex], depths[number]
+    for row in range(1, rows - 1):
+        for col in range(1, cols - 1):
+            cell = np.uint64(row * cols + col)
+            own = np.uint32(claims[cell] + 1)
+            depth = tops[own, 0] - z[cell] + TILT * (tops[own, 1] - ground[cell])
+            crowns[cell] = own * (not depth >= tops[own, 2]) - 1
+    for number, apex in enumerate(apexes):
+        crowns[apex] = number
+
+    patches, count = _patches(crowns, cols)
+    owners = np.full(count, NO_CROWN, np.int32)
+    for number, apex in enumerate(apexes):
+        owners[patches[apex]] = number
+    for cell in range(len(z)):
+        crowns[cell] = owners[patches[cell]]
+    _fill_holes(crowns, z, cols)
     return crowns.reshape(rows, cols)
 
 
 @kernel
-def _fill_holes(crowns: np.ndarray, z: np.ndarray, border: np.ndarray, cols: int, queue: np.ndarray) -> None:
+def _fill_holes(crowns: np.ndarray, z: np.ndarray, cols: int) -> None:
     """A patch of no crown goes to the crown that alone surrounds it, unless it has missing cells."""
-    seen = crowns != NO_CROWN
-    for start in range(len(crowns)):
-        if seen[start] or border[start]:
-            continue
-        owner, is_hole = crowns[start - 1], True
-        seen[start], queue[0], done, count = True, start, 0, 1
-        while done < count:
-            is_hole &= not np.isnan(z[np.uint32(queue[done])])
+    patches, count = _patches(crowns, cols)
+    # The lowest and the highest number around each patch.
+    low, high = np.full(count, len(z), np.int32), np.full(count, NO_CROWN, np.int32)
+    for cell in range(cols, len(z) - cols):
+        if crowns[cell] == NO_CROWN:
+            patch = patches[cell]
+            least, most = NO_CROWN if np.isnan(z[cell]) else low[patch], high[patch]
             for step in (-cols, -1, 1, cols):
-                cell = np.uint64(queue[done] + step)
-                if border[cell] or crowns[cell] != NO_CROWN:
-                    is_hole &= crowns[cell] == owner
-                elif not seen[cell]:
-                    seen[cell], queue[count], count = True, cell, count + 1
-            done += 1
-        for inside in queue[: count if is_hole else 0]:
-            crowns[inside] = owner
+                other = crowns[np.uint64(cell + step)]
+                least, most = min(least, np.uint32(other)), max(most, other)
+            low[patch], high[patch] = least, most
+    low[patches[0]] = NO_CROWN  # the outermost ring is one patch
+    for cell in range(len(z)):
+        patch = patches[cell]
+        crowns[cell] = max(crowns[cell], high[patch] if low[patch] == high[patch] else NO_CROWN)
+
+
+@kernel
+def _patches(labels: np.ndarray, cols: int) -> tuple[np.ndarray, int]:
+    """A number, below the count, for each patch of equal cells that share sides. It joins the runs of the rows."""
+    runs, parents = np.zeros(len(labels), np.uint32), np.arange(len(labels), dtype=np.uint32)
+    joins, run, found = np.empty(len(labels), np.uint32), 0, 0
+    for cell in range(1, len(labels)):
+        run += labels[cell] != labels[cell - 1]
+        runs[cell] = run
+    for above in range(len(labels) - cols):
+        cell = np.uint64(above + cols)
+        joins[found] = above
+        is_new = (runs[cell] != runs[cell - np.uint64(1)]) | (runs[above] != runs[above - 1])
+        found += is_new & (labels[cell] == labels[above])
+    for above in joins[:found]:
+        one, other = runs[above], runs[above + np.uint32(cols)]
+        while parents[one] != one:
+            parents[one] = parents[parents[one]]
+            one = parents[one]
+        while parents[other] != other:
+            other = parents[other]
+        parents[max(one, other)] = min(one, other)
+    for each in range(run + 1):
+        parents[each] = parents[parents[each]]
+    for cell in range(len(labels)):
+        runs[cell] = parents[runs[cell]]
+    return runs, run + 1
 
 
 @kernel

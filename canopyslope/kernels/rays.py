@@ -41,6 +41,15 @@ def rays(radius: float, spacing: Spacing) -> Rays:
 
 
 @kernel
+def place_rays(apex: int, shape: tuple[int, int], rays: Rays, cells: np.ndarray) -> None:
+    """Fills `cells` with the first cells of the rays from an apex. Those beyond the array become cell 0."""
+    (row, col), down, right = divmod(apex, shape[1]), rays.rows, rays.cols
+    for k in range(len(cells)):
+        r, c = row + down[k], col + right[k]
+        cells[k] = r * shape[1] + c if (r >= 0) & (r < shape[0]) & (c >= 0) & (c < shape[1]) else 0
+
+
+@kernel
 def facing(surface: np.ndarray, spacing: Spacing) -> np.ndarray:
     """Each cell's direction uphill, to the south and to the east: of length 1 if steep, and 0 if level."""
     rows, cols = surface.shape

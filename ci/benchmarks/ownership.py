@@ -15,7 +15,7 @@ from canopyslope.canopy.crowns import grow_crowns
 from canopyslope.canopy.detectors import choose_detector
 from canopyslope.canopy.pairing import pair_tops
 from canopyslope.canopy.surface import Surface
-from canopyslope.kernels.claims import EVIDENCE, gather_evidence
+from canopyslope.kernels.claims import EVIDENCE, WORK_ROWS, gather_evidence
 from canopyslope.kernels.rays import facing, rays
 from canopyslope.settings import Settings
 
@@ -44,17 +44,14 @@ class Sample:
             facing(surface.smooth, spacing),
             len(around.rows),
         )
-        work, cells, found = (
-            np.empty((size, 5), "f4"),
-            np.empty(size, "u4"),
-            np.empty((size, len(EVIDENCE)), "f4"),
-        )
+        work, found = (np.empty((rows, size), "f4") for rows in (WORK_ROWS, len(EVIDENCE)))
+        cells = np.empty(size, "u4")
         kinds, parts = [EVIDENCE.index(kind) for kind, _ in ownership.WEIGHTS], []
         factors = np.transpose([traits[trait] for _, trait in ownership.WEIGHTS])
         for apex, radius, factor in zip(apexes, ownership.usual_radii(surface, apexes), factors, strict=True):
             count = gather_evidence(layers, uphill, apex, radius, around, work, cells, found)
-            kept = np.flatnonzero(place[cells[:count]] >= 0)
-            terms = np.c_[found[kept][:, kinds] * factor, -np.log(surface.chm.take(cells[kept]))]
+            kept = np.flatnonzero((place[cells[:count]] >= 0) & np.isfinite(found[:, :count]).all(axis=0))
+            terms = np.c_[found.T[kept][:, kinds] * factor, -np.log(surface.chm.take(cells[kept]))]
             parts.append((terms.astype("f4"), place[cells[kept]], dtm.take(apex) - dtm.take(cells[kept])))
         self.terms, self.cells, self.lifts = map(np.concatenate, zip(*parts, strict=True))
         self.error, self.level_mean = error[drawn], level_mean

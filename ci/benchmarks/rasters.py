@@ -67,10 +67,9 @@ def main() -> None:
     for job, run in best.items():
         speed_up = f"{min(peers) / run.seconds:.1f}" if peers else ""
         over_floor = f"{run.seconds / best['floor'].seconds:.2f}" if "floor" in best else ""
+        cores = run.cpu_seconds / run.seconds
         peak = max(one.peak_bytes for one in runs[job]) / 1e6
-        print(
-            f"{TITLES[job]:<27}{run.seconds:8.1f}{run.cpu_seconds / run.seconds:8.2f}{peak:9.0f}{speed_up:>9}{over_floor:>9}"
-        )
+        print(f"{TITLES[job]:<27}{run.seconds:8.1f}{cores:8.2f}{peak:9.0f}{speed_up:>9}{over_floor:>9}")
 
 
 if __name__ == "__main__":
