@@ -37,9 +37,14 @@ class _Herald(event.Listener):
 event.register("numba:compile", _Herald())  # type: ignore[no-untyped-call]
 
 
-def kernel(function: _Function) -> _Function:
+def inner(function: _Function) -> _Function:
+    """A step of a kernel that makes no array. Numba would count the references to its arrays at every call."""
+    return kernel(function, _nrt=False)
+
+
+def kernel(function: _Function, **options: bool) -> _Function:
     """Compile once for all runs, and leave the GIL to Dask's other threads."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError):
         return cast(_Function, compiler(cache=True)(function))
     # Neither the install nor the home folder can be written, as in many containers.

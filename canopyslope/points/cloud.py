@@ -138,7 +138,9 @@ def open_cloud(
     files, cloud_crs = _on_the_ground(_with_height_units(files, own_crs, notices), own_crs, notices)
     unit = Cloud((), cloud_crs, ()).metres_per_unit
 
-    samples = each(partial(sample_of, metres_per_unit=unit), files)
+    samples = each(
+        partial(sample_of, metres_per_unit=unit, seek_ground=ground != "filter" and not bare), files
+    )
     misleading = [file for file, sample in zip(files, samples, strict=True) if sample.bounds_mislead]
     scanned = dict(
         zip(misleading, each(partial(with_true_bounds, metres_per_unit=unit), misleading), strict=True)

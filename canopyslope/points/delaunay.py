@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.kernels import kernel
+from canopyslope.kernels import inner, kernel
 
 
 class Mesh(NamedTuple):
@@ -92,7 +92,7 @@ def _encircles(ax: int, ay: int, bx: int, by: int, cx: int, cy: int) -> bool:
     return side > 0
 
 
-@kernel
+@inner
 def locate(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, start: int, x: int, y: int) -> int:
     """Walk from triangle `start` to the one that holds (x, y), which must be inside the frame.
 
@@ -126,7 +126,7 @@ def _insert_all(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray) ->
     return edges
 
 
-@kernel
+@inner
 def insert(
     vertices: np.ndarray,
     corners: np.ndarray,
@@ -143,7 +143,7 @@ def insert(
     return edges + 6
 
 
-@kernel
+@inner
 def _merge_duplicate(vertices: np.ndarray, corners: np.ndarray, triangle: int, new: int) -> bool:
     for k in range(3):
         old = corners[3 * triangle + k]
@@ -153,7 +153,7 @@ def _merge_duplicate(vertices: np.ndarray, corners: np.ndarray, triangle: int, n
     return False
 
 
-@kernel
+@inner
 def _split(corners: np.ndarray, twins: np.ndarray, old: int, free: int, new: int) -> None:
     """Make three triangles of one. In each, the first edge is the one that faces the new vertex."""
     ends = corners[old], corners[old + 1], corners[old + 2]
@@ -167,7 +167,7 @@ def _split(corners: np.ndarray, twins: np.ndarray, old: int, free: int, new: int
             twins[outside[k]] = edge
 
 
-@kernel
+@inner
 def _flip_until_delaunay(
     vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, doubtful: np.ndarray, new: int
 ) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.kernels import kernel
+from canopyslope.kernels import inner, kernel
 from canopyslope.points.delaunay import insert, locate
 from canopyslope.points.lattice import Z_STEPS
 
@@ -82,7 +82,7 @@ def densify(
     return born >= 0
 
 
-@kernel
+@inner
 def _mark_around(twins: np.ndarray, edge: int, changed: np.ndarray, round_: int) -> None:
     """The triangles around a new vertex, and those beyond them. Their third edges start at that vertex."""
     first = edge
@@ -95,7 +95,7 @@ def _mark_around(twins: np.ndarray, edge: int, changed: np.ndarray, round_: int)
             return
 
 
-@kernel
+@inner
 def _fit(
     vertices: np.ndarray,
     corners: np.ndarray,
@@ -140,7 +140,7 @@ def _fit(
     return np.inf
 
 
-@kernel
+@inner
 def _gradient(
     vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, spoke: int, metre: float
 ) -> tuple[float, float]:
@@ -158,7 +158,7 @@ def _gradient(
             return (yy * xz - xy * yz) / (xx * yy - xy * xy), (xx * yz - xy * xz) / (xx * yy - xy * xy)
 
 
-@kernel
+@inner
 def _above_plane(
     vertices: np.ndarray, corners: np.ndarray, triangle: int, point: int, metre: float, beside: bool
 ) -> float:
@@ -181,7 +181,7 @@ def _above_plane(
     return (z - towards_b * bz - towards_c * cz) / Z_STEPS / np.sqrt(1 + min(tangent_squared, _STEEP))
 
 
-@kernel
+@inner
 def _from(vertices: np.ndarray, start: int, end: int) -> tuple[float, float, float]:
     east, south = vertices[end, 0] - vertices[start, 0], vertices[end, 1] - vertices[start, 1]
     return float(east), float(south), float(vertices[end, 2] - vertices[start, 2])

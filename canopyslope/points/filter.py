@@ -22,6 +22,7 @@ from canopyslope.points.lattice import Z_STEPS, Box, Lattice
 BLOCK = 384.0  # m
 FINEST = 0.5  # m; of each such cell, only the lowest last return can become a corner of the TIN
 _ROOF_CELL, _TRIES = 2.0, 3
+_STEP = 3.5  # m; ground rises no more within one such cell
 _SLIVER = 0.3  # of the returns of a full cell
 
 
@@ -82,15 +83,22 @@ class Densification:
         for level in reversed(range(len(self.cells) - 1)):
             offered = offered[_lowest(lattice, points.take(offered, axis=0), self.cells[level])]
             if self.cells[level] == _ROOF_CELL:
-                offered = offered[~self._on_roofs(lattice, points.take(offered, axis=0))]
+                lowest, offered = offered, offered[~self._on_roofs(lattice, points.take(offered, axis=0))]
             levels[offered] = level
         # A cell that water or the edge of the data cuts may hold nothing but a crown.
         window, (rows, cols) = _squares_of(lattice, points, self.cells[0])
         cell = rows * window.shape[1] + cols
         filled = np.bincount(cell)[cell[offered]]
         levels[offered[filled < np.quantile(filled, 0.75) * _SLIVER]] = 1
-        mesh = empty_mesh(points, lattice.length(100 * self.cells[0]))
-        return densify(*mesh, np.r_[[-1] * 4, levels], float(lattice.length(1)), self.limits)[4:]
+        # Most of the canopy stands far above a return close by, and need not be tried again and again.
+        window, cells = _squares_of(lattice, points, _ROOF_CELL)
+        floor = np.zeros(window.shape, np.int32)
+        floor[cells[0][lowest], cells[1][lowest]] = points[lowest, 2]
+        is_ground = points[:, 2] < floor[cells] + _STEP * Z_STEPS
+        mesh = empty_mesh(points.compress(is_ground, axis=0), lattice.length(100 * self.cells[0]))
+        levels = np.r_[[-1] * 4, levels[is_ground]]
+        is_ground[is_ground] = densify(*mesh, levels, float(lattice.length(1)), self.limits)[4:]
+        return is_ground
 
     def _on_roofs(self, lattice: Lattice, lowest: np.ndarray) -> np.ndarray:
         """A widening opening wears a hill down by degrees, and takes a building off at once (Zhang et al. 2003)."""

@@ -36,13 +36,13 @@ class Sample(NamedTuple):
         return bool(abs(middle) < 0.5 and high - low < 0.25)
 
 
-def sample_of(file: LasFile, metres_per_unit: float) -> Sample:
-    """Two runs, and more from all over the file as long as none has ground."""
+def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sample:
+    """Two runs; and to seek ground, more from all over the file as long as none has any."""
     last, runs = (file.count - 1) // _RUN, list[Returns]()
     for run in dict.fromkeys(
         [last // 3, last - last // 3, *np.linspace(0, last, _MOST_RUNS).astype(int).tolist()]
     ):
-        if len(runs) >= 2 and any((returns.classes == GROUND).any() for returns in runs):
+        if len(runs) >= 2 and (not seek_ground or any((returns.classes == GROUND).any() for returns in runs)):
             break
         returns = Slab(file, run * _RUN, min(_RUN, file.count - run * _RUN)).returns()
         runs.append(returns.without_void())

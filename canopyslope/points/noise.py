@@ -6,7 +6,7 @@ Points are rows of east, south and elevation, in steps. Each verdict rests on th
 import numpy as np
 
 from canopyslope.coverage import Window
-from canopyslope.kernels import kernel
+from canopyslope.kernels import inner, kernel
 from canopyslope.points.lattice import Z_STEPS
 
 REACH = 14.0  # m
@@ -24,7 +24,7 @@ _DEPTH, _DEPTH_PER_METRE = (
 NO_CEILING = 2**31 - 1
 
 
-@kernel
+@inner
 def _cell(point: np.ndarray, window: Window, size: int, shift: tuple[int, int]) -> tuple[int, int]:
     """Row and column; 0, 0 outside the window, whose outermost ring is not judged."""
     row, col = (point[1] + shift[1]) // size - window.top, (point[0] + shift[0]) // size - window.left
@@ -139,12 +139,12 @@ def sunken(ground: np.ndarray, window: Window, size: int, shift: tuple[int, int]
     return found
 
 
-@kernel
+@inner
 def _key(point: np.ndarray) -> tuple[int, int, int]:
     return point[2], point[1], point[0]
 
 
-@kernel
+@inner
 def _nearest(
     ground: np.ndarray, highest: np.ndarray, point: np.ndarray, row: int, col: int, down: int, right: int
 ) -> tuple[float, float]:

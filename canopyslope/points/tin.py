@@ -7,7 +7,7 @@ from the points within `reach` of any place in it. Lengths and elevations are in
 import numpy as np
 
 from canopyslope.coverage import Window
-from canopyslope.kernels import kernel
+from canopyslope.kernels import inner, kernel
 from canopyslope.points.delaunay import comes_after, locate, nearby_order, triangulate, turn
 
 Vertex = tuple[int, int, int]
@@ -35,7 +35,7 @@ def tin_at(points: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
     )
 
 
-@kernel
+@inner
 def _facet(vertices: np.ndarray, corners: np.ndarray, triangle: int) -> Facet:
     """The corners from the first in reading order on, so that every chunk rounds alike."""
     i, j, k = corners[3 * triangle], corners[3 * triangle + 1], corners[3 * triangle + 2]
