@@ -122,9 +122,13 @@ def speed(million_points: float, pdal: str | None) -> None:
             "--quiet",
         ]
         measure([*ours, originals[0]])  # Numba compiles once after an install
+        (folder / "las").mkdir()
+        for tile in tiles.iterdir():
+            laspy.read(tile).write(folder / "las" / f"{tile.stem}.las")
         runs = {
             "laspy, read and write": [measure([sys.executable, "-c", COPY, tiles, folder])],
             "canopyslope classify": [measure([*ours, tiles])],
+            "the same, LAS to LAS": [measure([*ours, folder / "las"])],
         }
         if pdal:
             runs["PDAL, SMRF"] = []

@@ -1,6 +1,8 @@
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import canopyslope as cs
 
@@ -40,4 +42,7 @@ def checked_run(steep, tmp_path_factory):
     plots = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "plot": [f"{HOSTILE}{n}" for n in range(x.size)]})
     cs.validate(run, folder / HOSTILE / "field.csv")
     cs.plots(run, plots, folder / HOSTILE / "field.csv", side=25)
+    cs.calibrate(run, plots.assign(agb=150 + 3 * np.arange(len(plots))), target="agb", side=25)
+    stand = shapely.box(450_020, 5_149_920, 450_090, 5_149_990)
+    cs.stands(run, gpd.GeoDataFrame({"name": [f"{HOSTILE} stand"]}, geometry=[stand], crs=32632))
     return run

@@ -71,7 +71,7 @@ def test_the_sections_come_in_order(checked_run, steep_run):
     usual = ["Close up", "What was measured"]
     assert sections(steep_run) == [*usual, "The run"]
     checks = ["Against field trees", "Plots, before and after the correction"]
-    assert sections(checked_run) == [*usual, *checks, "The run"]
+    assert sections(checked_run) == ["Stands", "Calibration", *usual, *checks, "The run"]
     text = words(checked_run)
     assert text.index("bias avoided") < text.index("too tall") < text.index("The run") < text.index("is odd")
 
@@ -230,3 +230,12 @@ def test_heights_that_come_out_short_are_not_called_too_tall():
     mass, heights = wording.answer(summary, {})
     assert heights.endswith("0.10 m too short on average.")
     assert mass.endswith("would put the biomass 1.0 % too low, by 0.50 tonnes.")
+
+
+def test_the_first_screen_names_the_survey_and_says_how_sure_its_biomass_is(tmp_path, checked_run):
+    run = run_on(tmp_path, *one_tree(30), title="<Upper> valley")
+    assert words(run).startswith(
+        f"<Upper> valley <Upper> valley {wording.long_date(run.summary['date'])} · 45.1"
+    )
+    assert "biomass, uncalibrated" in words(run)
+    assert "biomass, 95 % interval" in words(checked_run)
