@@ -28,6 +28,7 @@ from canopyslope.jobs.join import TreeJoiner, biomass_jobs
 from canopyslope.jobs.plan import Plan
 from canopyslope.jobs.summary import summarize
 from canopyslope.jobs.tally import Tally
+from canopyslope.rasters.photo import Photo
 from canopyslope.rasters.plausibility import check_survey, diagnose
 from canopyslope.report.page import refresh_report, retitle
 from canopyslope.results import layout
@@ -36,7 +37,7 @@ from canopyslope.results.styles import style_run, unstyle_run
 from canopyslope.settings import Options, Settings
 from canopyslope.storage.folder import Folder, plain_json
 from canopyslope.writers.cog import Cog, write_cogs
-from canopyslope.writers.parquet import write_arrays
+from canopyslope.writers.parquet import read_arrays, write_arrays
 from canopyslope.writers.zarr_store import MapStore
 
 _COARSE = 2.0  # m; larger cells leave few to a crown
@@ -148,6 +149,11 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
             joiner.summary(folder, encoded, tally.of_trees),
             joiner.writing_jobs(folder, encoded),
         )
+        if isinstance(photo := coverage.rasters.get("ortho"), Photo) and (
+            view := read_arrays(folder, layout.CLOSE_UP)
+        ):
+            view["ortho"] = photo.in_detail(Window(*view["window"].tolist()))
+            write_arrays(folder, layout.CLOSE_UP, view, compress=True)
         cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, layout.BIOMASS))
     write_cogs(cogs, stage, copying)
     summary = summarize(plan, coverage.noting(warnings=warnings), tally, of_trees, title)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +24,7 @@ from canopyslope.rasters.survey import check_overlap
 from canopyslope.rasters.tile import Coding, RasterFile, Tile
 
 OPTION = "--ortho"
+_DETAIL = 0.15  # m
 _PROBES, _PROBE_SIDE = 16, 256  # the blocks of pixels that tell how bright a deep image is
 
 
@@ -54,6 +56,17 @@ class Photo:
 
     def has_data(self, window: Window) -> bool:
         return self._raster.has_data(window)
+
+    def in_detail(self, window: Window) -> np.ndarray:
+        """A small window for the eye, with each cell cut into several."""
+        parts, grid = max(round(min(self.grid.cell_size) / _DETAIL), 1), self.grid.part(window)
+        geobox = GeoBox(
+            [parts * side for side in grid.shape], grid.transform @ Affine.scale(1 / parts), grid.crs
+        )
+        fine = replace(self, grid=Grid.of(geobox))
+        with suppress(InputError):  # the image does not reach there
+            fine = replace(Photo.open(self.delivery.source, geobox), shift=self.shift)
+        return np.asarray(fine.read([0, geobox.height], [0, geobox.width]))
 
 
 @dataclass(frozen=True)

@@ -45,9 +45,12 @@ class Example:
         self._dtm, self._dsm, self._crowns = (
             arrays[name][window.relative_to(stored).slices] for name in ("dtm", "dsm", "crown_id")
         )
-        self._photo = (
-            unpack(arrays["ortho"][window.relative_to(stored).slices]) if "ortho" in arrays else None
-        )
+        self._photo = None
+        if "ortho" in arrays:
+            parts = len(arrays["ortho"]) // stored.shape[0]
+            self._photo = unpack(
+                arrays["ortho"][Window(*(parts * edge for edge in window.relative_to(stored))).slices]
+            )
         self._geobox = run._geobox[window.relative_to(survey).slices]
         self._unit = metres_per_unit(self._geobox)
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
@@ -67,6 +70,8 @@ class Example:
         if self._photo is not None and not np.isnan(self._photo).all():
             low, high = np.nanpercentile(self._photo, [1, 99])
             stretched = np.moveaxis(np.clip((self._photo - low) / max(high - low, 1), 0, 1), 0, -1)
+            parts = len(stretched) // len(rgb)
+            rgb = rgb.repeat(parts, axis=0).repeat(parts, axis=1)
             rgb = np.where(np.isnan(stretched), rgb, 255 * np.nan_to_num(stretched)).astype(rgb.dtype)
             border, chosen = "#ffffff", "#ffd21f"
 

@@ -159,8 +159,7 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
     row, col = divmod(int(tree_id) - 1, patch.site.columns)
     window = Window(row, row + 1, col, col + 1).grown(*reach)
     part = window.relative_to(patch.frame).slices
-    photo = {"ortho": patch.block.cells["ortho"][part]} if "ortho" in patch.block.cells else {}
-    return float(merit.max()), photo | {
+    return float(merit.max()), {
         "tree_id": tree_id,
         "window": np.array(window),
         "dtm": patch.dtm[part],
