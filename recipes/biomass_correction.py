@@ -7,8 +7,8 @@
 Where there is a DSM, a run gives the corrected biomass at once. From that it can also learn how the bias grows with
 slope and height, and take it out of a map of similar forest for which there is only a DTM.
 
-Do that only to a map, in Mg/ha, that was made from the heights of single trees on a CHM. One made from the mean
-canopy height has far less of this bias, and would be corrected too much.
+The map is in Mg/ha, and is taken to be summed from single trees on a CHM. One made from the mean canopy height has
+less of this bias: give `apply` the keyword made_from="height".
 """
 
 import argparse
@@ -35,7 +35,7 @@ if (args.dtm or args.dsm or args.biomass) and not (args.dtm and args.dsm):
     parser.error("your own data needs both --dtm and --dsm")
 args.output.mkdir(parents=True, exist_ok=True)
 
-# 1. The survey's own biomass, from the true heights and from the CHM's.
+# 1. The survey's own biomass, from the true trees and from those of the plain CHM.
 
 if args.dtm:
     survey = cs.open_survey(args.dtm, args.dsm)
@@ -44,7 +44,7 @@ else:
     survey = cs.open_survey(forest.dtm, forest.dsm)
 run = cs.run(survey, args.output / "run", biomass_cell=args.cell, overwrite=True)
 total = run.summary["biomass"]
-print(f"The survey holds {total['agb_mg']:,.0f} Mg. The CHM makes it {total['agb_chm_mg']:,.0f} Mg.")
+print(f"The survey holds {total['agb_mg']:,.0f} Mg. The CHM makes it {total['agb_plain_mg']:,.0f} Mg.")
 print("The band agb of run/biomass.tif is its corrected map.")
 
 # 2. The bias as a function of slope and height, scored on blocks of cells that the fit has not seen.
@@ -63,7 +63,7 @@ else:
     other = cs.synthetic.forest(300, resolution=1.0, roughness=0.1, glades=0.1, seed=1)
     other_survey = cs.open_survey(other.dtm, other.dsm)
     known = cs.run(other_survey, args.output / "other", biomass_cell=args.cell, overwrite=True).biomass
-    biomass, ground, truth = known["agb_chm"], other.dtm, known["agb"]
+    biomass, ground, truth = known["agb_plain"], other.dtm, known["agb"]
 
 if biomass is not None:
     corrected = model.apply(biomass, ground)

@@ -151,3 +151,36 @@ def test_the_correction_on_a_users_files(recipe, own, tmp_path):
     # Trees of about 24 m are 0.46 m too tall, and biomass grows with the square of height.
     assert float(variables["corrected"]["agb"].mean()) == pytest.approx(100 / (1 + 0.46 / 24) ** 2, abs=0.7)
     assert (tmp_path / "mine" / "corrected.tif").exists()
+
+
+def test_raw_points_give_the_terrain_and_a_report(recipe, tmp_path):
+    assert recipe("raw_points")[0]["ground_error"] < 0.2
+    assert (tmp_path / "raw_points/run/report.html").exists()
+
+
+def test_the_tonnes_of_the_stands_hold_the_truth(recipe):
+    variables, _ = recipe("tonnes")
+    table, squares = variables["table"], variables["squares"]
+    truths = squares.groupby(squares.x > 450_140).agb.sum().to_numpy() * 0.04
+    assert (abs(table.total - truths) < table.total_ci_high - table.total_ci_low).all()
+
+
+def test_boxes_in_pixels_become_the_trees_under_them(recipe, own, tmp_path):
+    forest = cs.synthetic.forest(90, slope=30, shapes=["sphere"], crown_radius=(3, 3))
+    forest.orthophoto().rio.to_raster(tmp_path / "rgb.tif")
+    trees = forest.trees[forest.trees.visible][:20]
+    col, row = 2 * (trees.x - 450_000), 2 * (5_150_000 - trees.y)
+    pd.DataFrame({"xmin": col - 6, "ymin": row - 6, "xmax": col + 6, "ymax": row + 6}).to_csv(
+        tmp_path / "px.csv"
+    )
+    variables, _ = recipe(
+        "boxes_from_deepforest", *rasters(own), "--ortho", "rgb.tif", "--predictions", "px.csv"
+    )
+    found = variables["run"].trees
+    assert len(found) == 20
+    assert (
+        np.mean(
+            [place in set(zip(found.x, found.y, strict=True)) for place in zip(trees.x, trees.y, strict=True)]
+        )
+        > 0.8
+    )
