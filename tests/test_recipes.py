@@ -177,10 +177,4 @@ def test_boxes_in_pixels_become_the_trees_under_them(recipe, own, tmp_path):
         "boxes_from_deepforest", *rasters(own), "--ortho", "rgb.tif", "--predictions", "px.csv"
     )
     found = variables["run"].trees
-    assert len(found) == 20
-    assert (
-        np.mean(
-            [place in set(zip(found.x, found.y, strict=True)) for place in zip(trees.x, trees.y, strict=True)]
-        )
-        > 0.8
-    )
+    assert (len(found), len(found.merge(trees, on=["x", "y"])) > 16) == (20, True)

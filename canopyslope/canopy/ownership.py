@@ -31,11 +31,12 @@ WEIGHTS = {
     ("taller", "any"): 26.7,
     ("fall", "any"): -8.0,
     ("steepness", "any"): 5.2,
-    # On a smooth dome, what counts is that the way has no dent.
-    ("any", "dome"): -14.4,
+    # On a smooth dome, what counts is that the way has no dent. The first and the last are a little stricter
+    # than the fit, or a dome would take over its neighbours that a wide window misses.
+    ("any", "dome"): -16.0,
     ("any", "free dome"): -16.3,
     ("averted", "dome"): 18.2,
-    ("dents", "dome"): -6.3,
+    ("dents", "dome"): -7.5,
 }
 OWN_GROUND = -9.1  # a cell's claim to its own ground is its height to this power
 FAINT, CLEAR_DOME = 0.02, 0.4

@@ -92,3 +92,8 @@ def test_polygons_elsewhere_are_refused():
     far = gpd.GeoDataFrame(geometry=[shapely.box(0, 0, 5, 5)], crs=32632)
     with pytest.raises(cs.InputError, match="overlap"):
         cs.error_maps(survey(np.zeros((9, 9)), np.ones((9, 9))), crowns=far)
+
+
+@pytest.mark.parametrize("window", [3, "auto"])
+def test_a_mixed_stand_keeps_under_a_sixth_of_its_error(window):
+    assert error_left(cs.synthetic.forest(300, slope=42), window_radius=window) < 1 / 6
