@@ -30,10 +30,8 @@ if any(own := [args.dtm, args.dsm, args.plots, args.stands]) and not all(own):
 if args.dtm:
     survey, plots, stands = cs.open_survey(args.dtm, args.dsm), args.plots, args.stands
 else:
-    forest, rng = (
-        cs.synthetic.forest(300, resolution=1.0, roughness=0.2, glades=0.3),
-        np.random.default_rng(0),
-    )
+    forest = cs.synthetic.forest(300, resolution=1.0, roughness=0.2, glades=0.3)
+    rng = np.random.default_rng(0)
     survey = cs.open_survey(forest.dtm, forest.dsm)
     squares = forest.true_height.fillna(0).coarsen(x=20, y=20).mean().to_dataframe("height").reset_index()
     squares[args.target] = 4 * squares["height"] ** 1.3 * rng.gamma(100, 0.01, len(squares))

@@ -17,10 +17,8 @@ def importable(monkeypatch):
 
 
 def test_the_plain_stack_makes_the_same_eight_layers():
-    forest, eight = (
-        cs.synthetic.forest(120, 1.0, roughness=0.3),
-        runpy.run_path(BENCHMARKS / "rasters.py")["EIGHT_LAYERS"],
-    )
+    forest = cs.synthetic.forest(120, 1.0, roughness=0.3)
+    eight = runpy.run_path(BENCHMARKS / "rasters.py")["EIGHT_LAYERS"]
     theirs = runpy.run_path(BENCHMARKS / "peers.py")["plain"](
         forest.dtm.chunk(60), forest.dsm.chunk(60)
     ).compute()

@@ -153,10 +153,8 @@ def test_a_crop_has_the_values_and_trees_of_the_whole():
     west, north = float(forest.dtm.x[0]) - 0.5, float(forest.dtm.y[0]) + 0.5
     bounds = west + 70, north - 190, west + 150, north - 10
     whole, crop = (cs.open_survey(forest.dtm, forest.dsm, bounds=b, chunk_size=64) for b in (None, bounds))
-    expected, maps = (
-        cs.error_maps(whole).isel(y=slice(10, 190), x=slice(70, 150)).compute(),
-        cs.error_maps(crop).compute(),
-    )
+    expected = cs.error_maps(whole).isel(y=slice(10, 190), x=slice(70, 150)).compute()
+    maps = cs.error_maps(crop).compute()
     assert [name for name in maps if not same_bits(maps[name], expected[name])] == []
     trees = cs.find_trees(whole).cx[bounds[0] : bounds[2], bounds[1] : bounds[3]].reset_index(drop=True)
     # Only the outlier rule looks at all trees.

@@ -35,10 +35,8 @@ def test_wellington_means(data):
 
 @pytest.mark.parametrize("radius", WELLINGTON)
 def test_wellington_tops_are_lidrs_and_trees_meet_the_reference(data, radius):
-    survey, options = (
-        real_survey(data, "wellington", chunk_size=64),
-        {"window_radius": radius, "min_height": 10},
-    )
+    survey = real_survey(data, "wellington", chunk_size=64)
+    options = {"window_radius": radius, "min_height": 10}
     maps = cs.error_maps(survey, **options)[["top_dsm", "top_chm"]].compute()
     rows, cols = np.nonzero(maps.top_chm.values)
     lidr = pd.read_csv(data / f"wellington/reference/chm_tops_lidr_r{radius}.csv").rename(columns=str.lower)
@@ -47,10 +45,8 @@ def test_wellington_tops_are_lidrs_and_trees_meet_the_reference(data, radius):
         *(t[["x", "y"]].round(2).sort_values(["x", "y"]) for t in (ours, lidr)), rtol=0, atol=0.02
     )
 
-    paired, (counts, figures) = (
-        cs.find_trees(survey, **options).query("status == 'paired'"),
-        WELLINGTON[radius],
-    )
+    paired = cs.find_trees(survey, **options).query("status == 'paired'")
+    counts, figures = WELLINGTON[radius]
     assert (maps.top_dsm.sum(), maps.top_chm.sum(), len(paired)) == counts
     measured = paired.dh.mean(), (paired.dh == 0).mean(), paired.dv.mean(), paired.dv.std(), paired.dv.max()
     assert measured == pytest.approx(figures, abs=0.0051)

@@ -106,11 +106,9 @@ def calibrate(
 
     after, before = (_plot_terms(run, given, plain) for plain in (False, True))
     usable, warnings = _usable(run, given, after.pop("area") / area, name, from_field=field is not None)
-    rows, terms, y = (
-        given.rows[usable],
-        after[usable].to_numpy(),
-        given.rows["target"][usable].to_numpy(float),
-    )
+    rows = given.rows[usable]
+    terms = after[usable].to_numpy()
+    y = given.rows["target"][usable].to_numpy(float)
     labels = rows.get("cluster", pd.Series(None, rows.index, object))
     clusters = pd.factorize(labels.where(labels.notna(), pd.Series(list(enumerate(labels)), rows.index)))[0]
     if clusters.max() + 1 < FEWEST_CLUSTERS:

@@ -130,11 +130,9 @@ def _measure(run: Run, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.D
     def tonnes(table: pd.DataFrame) -> pd.Series:
         return (table.groupby("zone")["agb"].sum().reindex(index, fill_value=0) / 1000).where(surveyed > 0)
 
-    count, agb, plain = (
-        by_stand.size().reindex(index, fill_value=0),
-        tonnes(trees),
-        tonnes(zonal.trees_in(run, spans, ["agb"], True)),
-    )
+    count = by_stand.size().reindex(index, fill_value=0)
+    agb = tonnes(trees)
+    plain = tonnes(zonal.trees_in(run, spans, ["agb"], True))
     if run.summary["format_version"] < 2:
         log.warning(
             f"{run._folder} is of format 1, which has no trees of the plain CHM. Run it again to get their bias."
@@ -186,11 +184,9 @@ def _estimates(
 
 def _own_attributes(polygons: gpd.GeoDataFrame, ours: list[str]) -> pd.DataFrame:
     """One that is named as a column of ours, or as a GeoPackage's own, gets the prefix input_."""
-    own, taken, names = (
-        pd.DataFrame(polygons.drop(columns="geometry")).reset_index(drop=True),
-        {*ours, "fid", "geom"},
-        [],
-    )
+    own = pd.DataFrame(polygons.drop(columns="geometry")).reset_index(drop=True)
+    taken = {*ours, "fid", "geom"}
+    names = []
     for name in map(str, own.columns):
         while name.lower() in taken:
             name = f"input_{name}"

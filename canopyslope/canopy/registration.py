@@ -132,12 +132,10 @@ def _best_shift(
         exposed = np.kron(canopy.exposure, np.ones(parts, np.float32))
         moments += _moments([detail(term) for term in foliage.colour_terms(image)], detail(exposed))
 
-    colour, both, height, count = (
-        moments[..., :3, :3],
-        moments[..., :3, 3],
-        moments[..., 3, 3],
-        moments[..., 4, 4],
-    )
+    colour = moments[..., :3, :3]
+    both = moments[..., :3, 3]
+    height = moments[..., 3, 3]
+    count = moments[..., 4, 4]
     solved = np.linalg.solve(colour + 1e-6 * (count[..., None, None] + 1) * np.eye(3), both[..., None])[
         ..., 0
     ]

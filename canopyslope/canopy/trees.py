@@ -106,11 +106,9 @@ def plain_rows(patch: Patch) -> Table:
     stand, crowns = patch.plain_trees
     mine = patch.in_core(stand.cells)
     cells, sizes = stand.cells[mine], np.bincount(crowns.ravel() + 1, minlength=len(mine) + 1)[1:][mine]
-    (x, y), height, area = (
-        patch.coordinates(cells),
-        patch.chm.take(cells),
-        sizes * patch.spacing[0] * patch.spacing[1],
-    )
+    x, y = patch.coordinates(cells)
+    height = patch.chm.take(cells)
+    area = sizes * patch.spacing[0] * patch.spacing[1]
     columns = {
         "tree_id": patch.ids(cells),
         "x": x,

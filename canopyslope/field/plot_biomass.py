@@ -65,10 +65,8 @@ def _densities(trees: pd.DataFrame, name: str, given: float | None) -> np.ndarra
 
 def _heights(trees: pd.DataFrame, name: str) -> np.ndarray:
     """Crews often measure only some heights. The others follow from a power of the diameter, fitted to those."""
-    heights, logs = (
-        trees.reindex(columns=["height"])["height"].to_numpy(float),
-        np.log(trees["dbh"].to_numpy()),
-    )
+    heights = trees.reindex(columns=["height"])["height"].to_numpy(float)
+    logs = np.log(trees["dbh"].to_numpy())
     known = ~np.isnan(heights)
     if known.all():
         return heights

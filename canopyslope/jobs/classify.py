@@ -52,10 +52,8 @@ def classify(
     """
     cloud = open_cloud(source, crs=crs, z_unit=z_unit, ground="filter", drop_classes="none", option="SRC")
     output, progress, gridder = Folder(folder), Progress(quiet), Gridder(cloud.lattice(FINEST))
-    names, plan = (
-        output_names(cloud.files, output),
-        GridPlan(cloud, gridder, gridder.lattice.whole, DEFAULT_CHUNK_SIZE, {}),
-    )
+    names = output_names(cloud.files, output)
+    plan = GridPlan(cloud, gridder, gridder.lattice.whole, DEFAULT_CHUNK_SIZE, {})
     manifest = {"version": __version__, "points": cloud.fingerprint}
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
         opened.check_visible(output)

@@ -151,10 +151,8 @@ def biomass_jobs(
         for name, band in BIOMASS_BANDS.items()
         if tch_model or "agb_tch" not in name
     }
-    store, touching = (
-        MapStore.create(work / "biomass.zarr", grid.geobox, bands, _BIOMASS_CHUNK),
-        defaultdict(list),
-    )
+    store = MapStore.create(work / "biomass.zarr", grid.geobox, bands, _BIOMASS_CHUNK)
+    touching = defaultdict(list)
     for chunk in chunks:
         for place in store.chunks_under(grid.cells_over(chunk)):
             touching[place].append(chunk)

@@ -145,10 +145,8 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
         joiner, strips = TreeJoiner.plan(work, tally.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
         bands, filling = biomass_jobs(work, plan.chunks, plan.biomass_grid, plan.study.settings.tch_model)
         encoded = stage("Joining", [*filling, *strips])[len(filling) :]
-        of_trees, copying = (
-            joiner.summary(folder, encoded, tally.of_trees),
-            joiner.writing_jobs(folder, encoded),
-        )
+        of_trees = joiner.summary(folder, encoded, tally.of_trees)
+        copying = joiner.writing_jobs(folder, encoded)
         if isinstance(photo := coverage.rasters.get("ortho"), Photo) and (
             view := read_arrays(folder, layout.CLOSE_UP)
         ):

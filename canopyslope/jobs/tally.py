@@ -31,10 +31,8 @@ class Tally:
     @classmethod
     def read(cls, work: Folder, chunks: Sequence[Window]) -> Tally:
         def one(chunk: Window) -> Tally:
-            told, view = (
-                work.read_json(f"done/{chunk_name(chunk)}"),
-                read_arrays(work, f"overview/{chunk_name(chunk)}"),
-            )
+            told = work.read_json(f"done/{chunk_name(chunk)}")
+            view = read_arrays(work, f"overview/{chunk_name(chunk)}")
             counts, sums, maxima = (told.pop(key) for key in ("counts", "sums", "maxima"))
             return cls(counts, sums, maxima, [view], {chunk: told} if told else {})
 

@@ -31,12 +31,10 @@ def gather_evidence(
     """
     count = np.searchsorted(rays.distances, FARTHEST * radius)
     place_rays(apex, layers[0].shape, rays, cells[:count])
-    all_filled, all_smooth, dtm, all_chm = (
-        layers[0].ravel(),
-        layers[1].ravel(),
-        layers[2].ravel(),
-        layers[3].ravel(),
-    )
+    all_filled = layers[0].ravel()
+    all_smooth = layers[1].ravel()
+    dtm = layers[2].ravel()
+    all_chm = layers[3].ravel()
     filled, smooth, chm, fall, cosine = work[0], work[1], work[2], work[3], work[4]
     for k in range(count):
         cell = cells[k]

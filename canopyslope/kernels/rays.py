@@ -58,10 +58,8 @@ def facing(surface: np.ndarray, spacing: Spacing) -> np.ndarray:
     for row in range(1, rows - 1):
         north, here, south, result = surface[row - 1], surface[row], surface[row + 1], uphill[row].ravel()
         for west in range(cols - 2):
-            down, across = (
-                (south[west + 1] - north[west + 1]) * per_row,
-                (here[west + 2] - here[west]) * per_col,
-            )
+            down = (south[west + 1] - north[west + 1]) * per_row
+            across = (here[west + 2] - here[west]) * per_col
             down, across = down if down == down else zero, across if across == across else zero
             scale = np.float32(1) / (np.sqrt(down * down + across * across) + LEVEL)
             result[2 * west + 2], result[2 * west + 3] = down * scale, across * scale

@@ -29,10 +29,8 @@ def triangulate(points: np.ndarray, margin: int) -> Mesh:
 
 def empty_mesh(points: np.ndarray, margin: int) -> Mesh:
     """The frame's two triangles, with room for all the points."""
-    (west, north), (east, south) = (
-        [int(points[:, axis].min()) - margin for axis in (0, 1)],
-        [int(points[:, axis].max()) + margin for axis in (0, 1)],
-    )
+    west, north = [int(points[:, axis].min()) - margin for axis in (0, 1)]
+    east, south = [int(points[:, axis].max()) + margin for axis in (0, 1)]
     vertices = np.empty((len(points) + 4, 3), np.int64)
     vertices[:4] = (west, north, 0), (east, north, 0), (east, south, 0), (west, south, 0)
     vertices[4:] = points

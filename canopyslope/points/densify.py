@@ -50,10 +50,8 @@ def densify(
             round_ += 1
             for new in chosen:
                 triangle = locate(vertices, corners, twins, triangle, vertices[new, 0], vertices[new, 1])
-                edges, born[new] = (
-                    insert(vertices, corners, twins, doubtful, triangle, edges, int(new)),
-                    round_,
-                )
+                edges = insert(vertices, corners, twins, doubtful, triangle, edges, int(new))
+                born[new] = round_
                 _mark_around(twins, edges - 1, changed, round_)
             taken, left = 0, 0
             chosen = np.empty(len(waiting), np.int64)

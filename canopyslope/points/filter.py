@@ -61,10 +61,8 @@ class Densification:
         """From the candidates within reach of the block: those that are ground, the margin's too."""
         if not block.has(candidates).any():
             return candidates[:0]
-        points, box = (
-            candidates.take(_lowest(lattice, candidates, FINEST), axis=0),
-            block.grown(lattice.length(self.reach)),
-        )
+        points = candidates.take(_lowest(lattice, candidates, FINEST), axis=0)
+        box = block.grown(lattice.length(self.reach))
         points = points.take(nearby_order(points - np.array([box.west, box.north, 0], np.int32)), axis=0)
         for _ in range(_TRIES):
             chosen = np.flatnonzero(self._densified(lattice, points))

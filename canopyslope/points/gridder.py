@@ -53,10 +53,8 @@ class Gridder:
     def place(self, returns: Returns, file: LasFile) -> tuple[np.ndarray, np.ndarray]:
         """The returns on the lattice, and whether each is a stray, outside the bounds that the rest were found in."""
         lattice = self.lattice
-        points, strays = (
-            lattice.place(returns.raw, returns.scales, returns.offsets),
-            np.zeros(len(returns.raw), bool),
-        )
+        points = lattice.place(returns.raw, returns.scales, returns.offsets)
+        strays = np.zeros(len(returns.raw), bool)
         if len(points):
             box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds)).grown(lattice.steps)
             if not claimed.holds(box):

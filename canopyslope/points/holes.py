@@ -52,10 +52,8 @@ def _filled(cells: np.ndarray, holes: np.ndarray, offsets: np.ndarray) -> np.nda
                 if count >= 3 and squared > offsets[k - 1, 2]:
                     break
                 if 0 <= y < rows and 0 <= x < cols and not np.isnan(cells[y, x]):
-                    weighted, weights, count = (
-                        weighted + cells[y, x] / squared,
-                        weights + 1 / squared,
-                        count + 1,
-                    )
+                    weighted = weighted + cells[y, x] / squared
+                    weights = weights + 1 / squared
+                    count = count + 1
             filled[row, col] = weighted / weights
     return filled

@@ -70,11 +70,9 @@ def _write(file: LasFile, path: Path, header: Any, slabs: Iterable[Any]) -> None
     # laspy drops the no-data values of extra dimensions, and gives them a range that is not theirs.
     with open(path, "r+b") as copy:
         for size in seek_record(copy, *_EXTRA_BYTES):
-            start, descriptors, original = (
-                copy.tell(),
-                bytearray(copy.read(size)),
-                file.record(*_EXTRA_BYTES)[:size],
-            )
+            start = copy.tell()
+            descriptors = bytearray(copy.read(size))
+            original = file.record(*_EXTRA_BYTES)[:size]
             for at in range(0, size, _DESCRIPTOR):
                 if descriptors[at + 2]:  # without a type, the options are a length
                     descriptors[at + 3] &= ~_HAS_RANGE

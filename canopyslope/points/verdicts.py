@@ -74,12 +74,10 @@ def _against_terrain(
     for i in range(len(points)):
         east, south, z = points[i, 0], points[i, 1], points[i, 2]
         (row, down), (col, right) = divmod(south + steps // 2, steps), divmod(east + steps // 2, steps)
-        a, b, c, d = (
-            terrain[row, col],
-            terrain[row, col + 1],
-            terrain[row + 1, col],
-            terrain[row + 1, col + 1],
-        )
+        a = terrain[row, col]
+        b = terrain[row, col + 1]
+        c = terrain[row + 1, col]
+        d = terrain[row + 1, col + 1]
         if is_last[i] and z == corners[south // steps + 1, east // steps + 1]:
             kinds[i] = Kind.ground.value
         elif max(a, b, c, d) < noise.NO_CEILING:

@@ -43,10 +43,8 @@ def likely_unit(tallest: float, only: str = "") -> str:
 
 
 def height_warnings(counts: Mapping[str, int], surface: str) -> list[str]:
-    cells, heights = (
-        np.array([counts.get(f"height {i}", 0) for i in range(_BINS)]),
-        _LOWEST + _STEP * np.arange(_BINS),
-    )
+    cells = np.array([counts.get(f"height {i}", 0) for i in range(_BINS)])
+    heights = _LOWEST + _STEP * np.arange(_BINS)
     if cells.sum() < 400:
         return []
     shares, warnings = cells / cells.sum(), []

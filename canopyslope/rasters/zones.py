@@ -82,10 +82,8 @@ class Painted:
 
 
 def _paint(shapes: np.ndarray, window: Window) -> np.ndarray:
-    cells, corner = (
-        np.zeros(window.shape, np.float32),
-        np.array([0, window.top, window.left, window.left], np.int32),
-    )
+    cells = np.zeros(window.shape, np.float32)
+    corner = np.array([0, window.top, window.left, window.left], np.int32)
     paint_spans(cells, spans_of(shapes, Window(*map(int, window))) - corner, 1.0)
     return cells
 

@@ -78,10 +78,8 @@ class Displacements:
         """The cloud of trees, and a sentence on which of them it holds."""
         trees = self._trees.dropna(subset=[x, y])
         trees = trees.iloc[np.linspace(0, len(trees) - 1, min(len(trees), _MOST_DOTS)).astype(int)]
-        total, beyond = (
-            self._measured["trees"],
-            int(((trees[x] > right) | ~trees[y].between(-_MARGIN * top, (1 + _MARGIN) * top)).sum()),
-        )
+        total = self._measured["trees"]
+        beyond = int(((trees[x] > right) | ~trees[y].between(-_MARGIN * top, (1 + _MARGIN) * top)).sum())
         shown = f"The dots are {len(trees):,} of {total:,} measured trees." if len(trees) < total else ""
         if beyond:
             shown += f" {beyond:,} {'dot lies' if beyond == 1 else 'dots lie'} beyond the axes."

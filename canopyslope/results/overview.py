@@ -97,10 +97,8 @@ class Overview(NamedTuple):
         places, start = np.zeros(len(rows), np.int64), 0
         for piece in self.pieces if len(rows) else ():
             inside = (piece.top <= rows) & (rows < piece.bottom) & (piece.left <= cols) & (cols < piece.right)
-            down, across = (
-                (rows[inside] - piece.top) // self.stride,
-                (cols[inside] - piece.left) // self.stride,
-            )
+            down = (rows[inside] - piece.top) // self.stride
+            across = (cols[inside] - piece.left) // self.stride
             places[inside] = start + down * self._shape(piece)[1] + across
             start += math.prod(self._shape(piece))
         return places

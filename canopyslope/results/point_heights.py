@@ -39,11 +39,9 @@ def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[n
     windows = [lattice.window(polygon.bounds).grown(1, 1) for polygon in polygons]
     keys = list({shelf.key: None for window in windows for shelf in plan.lazy_shelves(window, graph)})
     shelves = list(dask.compute(*(Delayed(key, graph) for key in keys)))
-    normaliser, boxes, heights = (
-        Normaliser(plan.gridder, shelves, run, str(plan.cloud)),
-        map(lattice.box, windows),
-        [],
-    )
+    normaliser = Normaliser(plan.gridder, shelves, run, str(plan.cloud))
+    boxes = map(lattice.box, windows)
+    heights = []
     for polygon, box in zip(polygons, boxes, strict=True):
         points = gather(normaliser.shelves, SURFACE, box)
         points = points[shapely.intersects_xy(polygon, *lattice.coordinates(points))]

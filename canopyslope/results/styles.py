@@ -74,10 +74,8 @@ def _raster_style(name: str, units: str, top: float | None) -> bytes:
         stops = list(zip(np.linspace(-4, 4, 5), _SIGNED, strict=True))
     elif name == "crown_id":  # neighbours in a row have close ids, so the colours must change quickly
         colours = [*SLOPE[1:], *ERROR[1:], *BIOMASS[1:], *BIAS[1:]]
-        stops, mode = (
-            [(value, colours[7 * n % 16]) for n, value in enumerate(np.linspace(0, high, 1000))],
-            "DISCRETE",
-        )
+        stops = [(value, colours[7 * n % 16]) for n, value in enumerate(np.linspace(0, high, 1000))]
+        mode = "DISCRETE"
     root = Element("qgis", version=_VERSION)
     limits = {"classificationMin": f"{stops[0][0]:g}", "classificationMax": f"{stops[-1][0]:g}"}
     renderer = SubElement(

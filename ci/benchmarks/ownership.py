@@ -39,11 +39,9 @@ class Sample:
         place = np.full(error.size, -1)
         place[drawn] = np.arange(len(drawn))
 
-        layers, uphill, size = (
-            ownership.evidence_layers(surface),
-            facing(surface.smooth, spacing),
-            len(around.rows),
-        )
+        layers = ownership.evidence_layers(surface)
+        uphill = facing(surface.smooth, spacing)
+        size = len(around.rows)
         work, found = (np.empty((rows, size), "f4") for rows in (WORK_ROWS, len(EVIDENCE)))
         cells = np.empty(size, "u4")
         kinds, parts = [EVIDENCE.index(kind) for kind, _ in ownership.WEIGHTS], []
@@ -60,10 +58,8 @@ class Sample:
 
     def score(self, weights):
         """The share of the error that is left, the error of the mean in per cent, and their gradients."""
-        claims, count = (
-            np.exp(np.clip(self.terms @ weights.astype("f4"), -60, 60), dtype=float),
-            len(self.error),
-        )
+        claims = np.exp(np.clip(self.terms @ weights.astype("f4"), -60, 60), dtype=float)
+        count = len(self.error)
         total = 1 + np.bincount(self.cells, claims, count)
         lift = np.bincount(self.cells, claims * self.lifts, count) / total
         miss, scale = lift - self.error, abs(self.error).sum()
@@ -87,10 +83,8 @@ def fit(sites):
         for samples in sites:
             scores = zip(*(sample.score(scaled / spread) for sample in samples), strict=True)
             left, mean, by_left, by_mean = (np.mean(score, axis=0) for score in scores)
-            value, gradient = (
-                value + left + MEAN_PENALTY * mean**2,
-                gradient + by_left + 2 * MEAN_PENALTY * mean * by_mean,
-            )
+            value = value + left + MEAN_PENALTY * mean**2
+            gradient = gradient + by_left + 2 * MEAN_PENALTY * mean * by_mean
         return value, gradient / spread
 
     start = np.array([*ownership.WEIGHTS.values(), ownership.OWN_GROUND])

@@ -135,10 +135,8 @@ def bias_left(canopy, folder):
         )
 
     model = cs.BiasModel.fit(run(hill, np.s_[:half], "west"))
-    unseen, truth = (
-        run(hill, np.s_[half:], "east"),
-        run(level, np.s_[half:], "level").summary["biomass"]["agb_mg"],
-    )
+    unseen = run(hill, np.s_[half:], "east")
+    truth = run(level, np.s_[half:], "level").summary["biomass"]["agb_mg"]
     plain, area = unseen.biomass.agb_plain, unseen.biomass.valid_fraction / 16
     ground = Hill(*(z[:, half:] for z in hill[:3]), hill.cell).survey()
     corrected = model.apply(plain, ground, unseen.biomass.tch).agb

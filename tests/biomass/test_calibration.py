@@ -46,10 +46,8 @@ def test_intervals_hold_the_truth_for_the_survey_and_for_stands():
     wanted, held = np.r_[truth.mean(), np.bincount(stand, truth) / 1000], []
     for _ in range(200):
         plots, singly = rng.choice(count, 50, replace=False), np.arange(50)
-        model, nested = (
-            AreaModel.select(terms[plots], truth[plots]),
-            nested_predictions(terms[plots], truth[plots], singly),
-        )
+        model = AreaModel.select(terms[plots], truth[plots])
+        nested = nested_predictions(terms[plots], truth[plots], singly)
         known = {
             "observed": truth[plots],
             "nested": nested,

@@ -11,10 +11,8 @@ FOREST = cs.synthetic.forest(200, 1.0, roughness=0.2, glades=0.1)
 SURVEY, WEST, SOUTH = cs.open_survey(FOREST.dtm, FOREST.dsm), 450_000, 5_149_800
 WHOLE = shapely.box(WEST, SOUTH, WEST + 200, SOUTH + 200)
 # The straight border runs through the centres of cells, and so through apexes.
-LEFT, POND = (
-    shapely.box(WEST, SOUTH, WEST + 80.5, SOUTH + 200),
-    shapely.Point(WEST + 140, SOUTH + 90).buffer(35),
-)
+LEFT = shapely.box(WEST, SOUTH, WEST + 80.5, SOUTH + 200)
+POND = shapely.Point(WEST + 140, SOUTH + 90).buffer(35)
 STANDS = gpd.GeoDataFrame(
     {"name": ["=1+1", "007", "pond"]}, geometry=[LEFT, WHOLE - LEFT - POND, POND], crs=32632
 )

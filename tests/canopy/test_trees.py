@@ -88,7 +88,9 @@ def test_outliers_stand_three_deviations_above_the_mean_excess():
     dsm = forest.dsm.copy()
     dsm[70, 70] = dsm[69:72, 69:72].max() + 15
     trees = cs.find_trees(cs.open_survey(forest.dtm, dsm, chunk_size=64)).query("status != 'unresolved'")
-    excess = (dsm - dsm.rolling(x=3, y=3, center=True, min_periods=1).mean()).values.flat[trees.tree_id - 1]
+    excess = (dsm - dsm.rolling(x=3, y=3, center=True, min_periods=1).mean()).values.flat[
+        trees.tree_id.values - 1
+    ]
     assert list(trees.outlier) == list(excess > excess.mean() + 3 * excess.std(ddof=1))
     assert trees.set_index("tree_id").outlier[70 * 150 + 71]
 

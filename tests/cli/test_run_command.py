@@ -55,7 +55,7 @@ def test_results_go_to_stdout_and_progress_to_stderr(run, tmp_path):
     code, out, error = run("--dsm", "dsm.tif", "--bounds", "450010", "5149930", "450070", "5149990")
     summary = json.loads((tmp_path / "[red]out/summary.json").read_text())
     assert (code, summary["format_version"], summary["grid"]["shape"]) == (0, 2, [60, 60])
-    assert f"{summary['counts']['trees']} trees" in out
+    assert f"{summary['biomass']['trees']} trees" in out
     assert "[red]out" in out
     assert "Maps and trees: 1/1" in error
 

@@ -48,10 +48,8 @@ def test_crowns_keep_their_shape_and_the_ground_is_level(cli, stand, tmp_path):
     np.testing.assert_allclose(copy.z[rim], height[rim], rtol=0, atol=0.25 * (0.5 + 0.3) + 0.01)
     assert_all_survives(laspy.read(path), copy)
     assert np.mean(copy.tree_id[upper] > 0) > 0.95 and not copy.tree_id[height < 2].any()
-    trees, crowned = (
-        run.trees.set_index("tree_id").loc[copy.tree_id[copy.tree_id > 0]],
-        copy[copy.tree_id > 0],
-    )
+    trees = run.trees.set_index("tree_id").loc[copy.tree_id[copy.tree_id > 0]]
+    crowned = copy[copy.tree_id > 0]
     assert np.hypot(trees.x - np.array(crowned.x), trees.y - np.array(crowned.y)).max() < 4
 
 

@@ -136,10 +136,8 @@ def test_a_run_in_feet_reads_its_grids_back_unchanged(data, tmp_path):
 
 
 def test_an_overwritten_run_grids_again_only_if_it_must(cli, cloud, tmp_path, monkeypatch):
-    command, calls = (
-        ("run", "--points", cloud, "-o", tmp_path, "--overwrite"),
-        count_calls(monkeypatch, "shelve"),
-    )
+    command = ("run", "--points", cloud, "-o", tmp_path, "--overwrite")
+    calls = count_calls(monkeypatch, "shelve")
     assert cli(*command)[0] == cli(*command, "--min-height", 9)[0] == 0 and len(calls) == 1
     assert cli(*command, "--preset", "alexander2018")[0] == 0 and len(calls) == 2
     assert_same_grids(tmp_path / "grid", cs.open_points(cloud, resolution=1, dtm_method="mean"))

@@ -18,10 +18,8 @@ def terrain(x, y):
 def scan():
     """Forest that a fifth of the pulses get through, a house, and echoes from below. It spans four blocks."""
     rng, (x, y) = np.random.default_rng(1), scatter(90_000, 150)
-    x, y = (
-        x + filter_module.BLOCK - WEST % filter_module.BLOCK - 70,
-        y + filter_module.BLOCK - SOUTH % 384 - 70,
-    )
+    x = x + filter_module.BLOCK - WEST % filter_module.BLOCK - 70
+    y = y + filter_module.BLOCK - SOUTH % 384 - 70
     is_ground = rng.random(len(x)) < 0.2
     z = terrain(x, y) + np.where(is_ground, rng.normal(0, 0.02, len(x)), rng.uniform(2, 25, len(x)))
     house = (abs(x - x.mean()) < 7) & (abs(y - y.mean() - 30) < 9)
@@ -59,10 +57,8 @@ def test_tiles_order_and_chunks_never_show(scan, tmp_path):
         parts, cs.classify(tmp_path / "tiles", tmp_path / "b", workers=1, quiet=True), strict=True
     ):
         np.testing.assert_array_equal(laspy.read(copy).classification, classes[part])
-    one, other = (
-        cs.open_points(whole, resolution=1),
-        cs.open_points(tmp_path / "tiles", resolution=1, chunk_size=64),
-    )
+    one = cs.open_points(whole, resolution=1)
+    other = cs.open_points(tmp_path / "tiles", resolution=1, chunk_size=64)
     assert same_bits(one.dtm, other.dtm)
     assert float(abs(one.dtm - terrain(one.x, one.y)).mean()) < 0.05
 

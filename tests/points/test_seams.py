@@ -66,11 +66,9 @@ def test_each_tile_is_decoded_once_and_only_when_needed(tmp_path, monkeypatch):
     x, y = scatter(2000, 100, 20)
     for index in range(4):
         write_las(tmp_path / f"{index}.laz", x + 120 * index, y, plane(x, y))
-    survey, decoded, original = (
-        cs.open_points(tmp_path, resolution=1, chunk_size=30),
-        Counter(),
-        las.Slab.returns,
-    )
+    survey = cs.open_points(tmp_path, resolution=1, chunk_size=30)
+    decoded = Counter()
+    original = las.Slab.returns
     monkeypatch.setattr(
         las.Slab, "returns", lambda slab: decoded.update([slab.file.path[-5]]) or original(slab)
     )

@@ -26,13 +26,15 @@ QUERY = "?X-Amz-Signature=hush%2Fhush"
 def web(tmp_path, monkeypatch):
     """Serves tmp_path to those who give QUERY. `answers` are statuses for the next requests."""
     monkeypatch.setattr(folder, "RETRY_PAUSES", (0, 0, 0))
-    state = SimpleNamespace(answers=[], sent=0, ranges=True)
+    state = SimpleNamespace(answers=[], sent=0, ranges=True, failing={})
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             file = tmp_path / self.path[1:].removesuffix(QUERY)
             status = 403 if not self.path.endswith(QUERY) else 200 if file.is_file() else 404
             status = state.answers.pop(0) if state.answers else status
+            if state.failing.get(file.name):
+                status, state.failing[file.name] = 503, state.failing[file.name] - 1
             content = file.read_bytes() if status == 200 else b""
             if (
                 content
@@ -135,3 +137,21 @@ def test_lasting_errors_name_the_url_without_its_secret(name, later, words, web,
         web.answers += later
         survey.compute()
     assert "hush" not in "".join(traceback.format_exception(caught.value)) + capfd.readouterr().err
+
+
+def test_a_world_file_in_capitals_is_found_in_a_bucket(tmp_path, s3_bucket):  # noqa: F811
+    write(tmp_path / "DTM.TIF", DTM, profile="BASELINE", tfw="YES")
+    folder.Folder(s3_bucket).write("DTM.TIF", (tmp_path / "DTM.TIF").read_bytes())
+    folder.Folder(s3_bucket).write("DTM.TFW", next(tmp_path.glob("DTM.[tT][fF][wW]")).read_bytes())
+    assert float(open_survey(f"{s3_bucket}/DTM.TIF", crs=26910).x[0]) == WEST + 0.5
+
+
+@pytest.mark.parametrize("failures", [2, 99])
+def test_a_side_file_that_fails_is_not_taken_for_absent(tmp_path, web, failures):
+    write(tmp_path / "dtm.asc", DTM, driver="AAIGrid")
+    web.failing = {"dtm.prj": failures}
+    if failures > 9:
+        with pytest.raises((InputError, OSError), match="503"):
+            open_survey(web.url("dtm.asc"))
+    else:
+        assert open_survey(web.url("dtm.asc")).rio.crs.to_epsg() == 26910

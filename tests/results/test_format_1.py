@@ -61,3 +61,11 @@ def test_later_commands(run, cli, tmp_path):
     assert list(gpd.read_file(tmp_path / "crowns.gpkg").area) == [49]
     field = pd.DataFrame(run.trees[["x", "y", "height"]])
     assert cs.validate(run, field).summary["rules"]["height"]["overall"]["apex"]["correct"] == 1
+
+
+def test_its_stands_have_tonnes_and_no_plain_bias(run):
+    (stand,) = cs.stands(run, run.trees.buffer(5)).itertuples()
+    assert (stand.agb_mg, np.isnan(stand.plain_bias_percent)) == (
+        pytest.approx(run.trees.agb[0] / 1000),
+        True,
+    )

@@ -1,0 +1,43 @@
+"""A run of format 2, with a calibration and stands, which every later release must open whole. Never make it anew.
+
+It is sixteen cones in squares of 12 m, 11 to 26 m tall with a radius of 4 m and sides of 30°, on a plane that falls
+to the east at 45°. Each square was a plot, with 10 Mg/ha for each metre of its tree.
+"""
+
+import shutil
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+
+import canopyslope as cs
+
+
+@pytest.fixture
+def run(tmp_path):
+    return cs.open_run(shutil.copytree(Path(__file__).parents[1] / "fixtures/format2", tmp_path / "run"))
+
+
+def test_maps_trees_and_biomass(run):
+    assert (run.summary["format_version"], run.crs.to_epsg(), float(run.maps.chm_corrected.max())) == (
+        2,
+        32632,
+        26,
+    )
+    assert run.trees.height.tolist() == list(range(11, 27))
+    np.testing.assert_allclose(run.trees.dv, 4 * (1 - np.tan(np.radians(30))), atol=1e-4)
+    plain = float((run.biomass.agb_plain * run.biomass.valid_fraction).sum())
+    assert plain == pytest.approx(run.summary["biomass"]["agb_plain_mg"])
+
+
+def test_later_commands(run, cli, tmp_path):
+    Path(run.path, "report.html").unlink(missing_ok=True)
+    assert cli("report", run.path)[0] == cli("export", run.path, "-o", tmp_path / "all.gpkg")[0] == 0
+    assert "95 % interval" in Path(run.path, "report.html").read_text("utf-8")
+    stored = pd.read_csv(f"{run.path}/stands.csv")
+    again = cs.stands(run, gpd.read_file(tmp_path / "all.gpkg", layer="stands").geometry)
+    for column in "agb_mg", "agb_plain_mg", "estimate", "standard_error":
+        np.testing.assert_allclose(again[column], stored[column], rtol=1e-5)
+    assert again.estimate[0] == pytest.approx(185, rel=0.01)
