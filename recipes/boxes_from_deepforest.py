@@ -1,4 +1,4 @@
-"""Crowns from the boxes that DeepForest (Weinstein et al. 2020) finds in an orthophoto.
+"""Crowns from the boxes that DeepForest finds in an orthophoto.
 
     python recipes/boxes_from_deepforest.py --dtm dtm.tif --dsm dsm.tif --ortho rgb.tif
     python recipes/boxes_from_deepforest.py --dtm dtm.tif --dsm dsm.tif --ortho rgb.tif --predictions boxes.csv

@@ -160,6 +160,8 @@ class Cog:
             return tile
 
         name, tile = "_".join(map(str, root)), build(root)
+        # It refers to itself, and would hold all these tiles until the next garbage collection.
+        build = None  # type: ignore[assignment]
         if root[0] < len(level_shapes(self.store.shape)) - 1:
             self.scratch.write(f"{name}.root", CODEC.encode(tile))
         self.scratch.write(name, b"".join(compressed.values()))
