@@ -119,4 +119,4 @@ def _open_masks(
         rasters.append(raster)
         entries.append(told)
     names = [name for told in entries for name in told["sources"]]
-    return rasters, {"sources": names, "fingerprint": " ".join(told["fingerprint"] for told in entries)}
+    return rasters, {"sources": names, "fingerprint": " ".join(str(told["fingerprint"]) for told in entries)}

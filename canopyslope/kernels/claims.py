@@ -29,7 +29,7 @@ def gather_evidence(
     `layers` are the filled and the smooth surface, the DTM, and the CHM where it is canopy. The loops are short and
     have no branches, so that the compiler can take eight cells at a time.
     """
-    count = np.searchsorted(rays.distances, FARTHEST * radius)
+    count = int(np.searchsorted(rays.distances, FARTHEST * radius))
     place_rays(apex, layers[0].shape, rays, cells[:count])
     all_filled = layers[0].ravel()
     all_smooth = layers[1].ravel()

@@ -71,8 +71,8 @@ def trim_crowns(
     owners = np.full(count, NO_CROWN, np.int32)
     for number, apex in enumerate(apexes):
         owners[patches[apex]] = number
-    for cell in range(len(z)):
-        crowns[cell] = owners[patches[cell]]
+    for place, patch in enumerate(patches):
+        crowns[place] = owners[patch]
     _fill_holes(crowns, z, cols)
     return crowns.reshape(rows, cols)
 
@@ -106,10 +106,10 @@ def _patches(labels: np.ndarray, cols: int) -> tuple[np.ndarray, int]:
         run += labels[cell] != labels[cell - 1]
         runs[cell] = run
     for above in range(len(labels) - cols):
-        cell = np.uint64(above + cols)
+        below = np.uint64(above + cols)
         joins[found] = above
-        is_new = (runs[cell] != runs[cell - np.uint64(1)]) | (runs[above] != runs[above - 1])
-        found += is_new & (labels[cell] == labels[above])
+        is_new = (runs[below] != runs[below - np.uint64(1)]) | (runs[above] != runs[above - 1])
+        found += is_new & (labels[below] == labels[above])
     for above in joins[:found]:
         one, other = runs[above], runs[above + np.uint32(cols)]
         while parents[one] != one:

@@ -61,7 +61,7 @@ class Photo:
         """A small window for the eye, with each cell cut into several."""
         parts, grid = max(round(min(self.grid.cell_size) / _DETAIL), 1), self.grid.part(window)
         geobox = GeoBox(
-            [parts * side for side in grid.shape], grid.transform @ Affine.scale(1 / parts), grid.crs
+            (parts * grid.shape[0], parts * grid.shape[1]), grid.transform @ Affine.scale(1 / parts), grid.crs
         )
         fine = replace(self, grid=Grid.of(geobox))
         with suppress(InputError):  # the image does not reach there
