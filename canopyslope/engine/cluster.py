@@ -31,8 +31,21 @@ def connect(address: str) -> Iterator[Client]:
             f"No Dask scheduler answers at {redact(address)}. Give the address that `dask scheduler` prints, "
             "such as tcp://host:8786, or leave --scheduler out to work on this machine."
         ) from error
-    with client, dask.config.set(scheduler=client.get):
+    with client, dask.config.set(scheduler=_OnCluster(client)):
         yield client
+
+
+class _OnCluster:
+    """Dask's setting `scheduler`. A local cluster pickles all settings to restart a worker, and a client cannot be."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self._client.get(*args, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, ("synchronous",)
 
 
 class Cluster:

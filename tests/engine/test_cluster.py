@@ -153,4 +153,4 @@ def test_a_killed_worker_changes_nothing(cli, tmp_path, on_cluster, client):
     assert cli(*command(tmp_path, *on_cluster))[0] == 0
     assert before[min(before)] not in client.run(os.getpid, on_error="ignore").values()
     assert_undisturbed(tmp_path)
-    client.wait_for_workers(2)  # a cluster that closes while a worker restarts may hang
+    client.wait_for_workers(2, timeout=90)  # the run did not keep its nanny from restarting it
