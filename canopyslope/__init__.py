@@ -7,28 +7,28 @@ __version__ = "0.2.0"
 
 # Each public name and its module. They are imported when first used, so that `--help` answers at once.
 _HOMES = {
-    "BiasModel": "biomass.bias_model",
+    "BiasModel": "workflows.tonnes.bias_model",
     "InputError": "errors",
     "Run": "results.run",
-    "calibrate": "biomass.calibration",
-    "classify": "jobs.classify",
-    "correct": "biomass.correction",
-    "error_maps": "canopy.lazy",
+    "calibrate": "workflows.tonnes.calibrate",
+    "classify": "workflows.clouds.classify",
+    "correct": "workflows.tonnes.correct",
+    "error_maps": "workflows.study.lazy",
     "figures": None,
-    "find_trees": "canopy.lazy",
+    "find_trees": "workflows.study.lazy",
     "models": None,
-    "normalize": "jobs.normalize",
-    "open_points": "points.survey",
+    "normalize": "workflows.clouds.normalize",
+    "open_points": "io.points.survey",
     "open_run": "results.run",
-    "open_survey": "rasters.survey",
-    "plots": "field.plots",
-    "regrid": "biomass.bias_model",
-    "run": "jobs.run",
-    "stands": "biomass.stand_table",
+    "open_survey": "io.rasters.survey",
+    "plots": "workflows.field.plots",
+    "regrid": "workflows.zonal.regrid",
+    "run": "workflows.runs.run",
+    "stands": "workflows.tonnes.stands",
     "synthetic": None,
-    "to_cog": "writers.cog",
-    "to_zarr": "writers.zarr_store",
-    "validate": "field.validation",
+    "to_cog": "io.writers.cog",
+    "to_zarr": "io.writers.zarr_store",
+    "validate": "workflows.field.validate",
 }
 __all__ = list(_HOMES)
 
@@ -36,25 +36,25 @@ if _TYPE_CHECKING:
     from canopyslope import figures as figures
     from canopyslope import models as models
     from canopyslope import synthetic as synthetic
-    from canopyslope.biomass.bias_model import BiasModel as BiasModel
-    from canopyslope.biomass.bias_model import regrid as regrid
-    from canopyslope.biomass.calibration import calibrate as calibrate
-    from canopyslope.biomass.correction import correct as correct
-    from canopyslope.biomass.stand_table import stands as stands
-    from canopyslope.canopy.lazy import error_maps as error_maps
-    from canopyslope.canopy.lazy import find_trees as find_trees
     from canopyslope.errors import InputError as InputError
-    from canopyslope.field.plots import plots as plots
-    from canopyslope.field.validation import validate as validate
-    from canopyslope.jobs.classify import classify as classify
-    from canopyslope.jobs.normalize import normalize as normalize
-    from canopyslope.jobs.run import run as run
-    from canopyslope.points.survey import open_points as open_points
-    from canopyslope.rasters.survey import open_survey as open_survey
+    from canopyslope.io.points.survey import open_points as open_points
+    from canopyslope.io.rasters.survey import open_survey as open_survey
+    from canopyslope.io.writers.cog import to_cog as to_cog
+    from canopyslope.io.writers.zarr_store import to_zarr as to_zarr
     from canopyslope.results.run import Run as Run
     from canopyslope.results.run import open_run as open_run
-    from canopyslope.writers.cog import to_cog as to_cog
-    from canopyslope.writers.zarr_store import to_zarr as to_zarr
+    from canopyslope.workflows.clouds.classify import classify as classify
+    from canopyslope.workflows.clouds.normalize import normalize as normalize
+    from canopyslope.workflows.field.plots import plots as plots
+    from canopyslope.workflows.field.validate import validate as validate
+    from canopyslope.workflows.runs.run import run as run
+    from canopyslope.workflows.study.lazy import error_maps as error_maps
+    from canopyslope.workflows.study.lazy import find_trees as find_trees
+    from canopyslope.workflows.tonnes.bias_model import BiasModel as BiasModel
+    from canopyslope.workflows.tonnes.calibrate import calibrate as calibrate
+    from canopyslope.workflows.tonnes.correct import correct as correct
+    from canopyslope.workflows.tonnes.stands import stands as stands
+    from canopyslope.workflows.zonal.regrid import regrid as regrid
 else:
 
     def __getattr__(name: str) -> object:

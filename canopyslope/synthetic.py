@@ -14,7 +14,7 @@ from odc.geo.geobox import GeoBox
 from scipy.ndimage import gaussian_filter, maximum_filter
 from scipy.spatial import KDTree
 
-from canopyslope.coverage import grid_coords
+from canopyslope.grid import grid_coords
 from canopyslope.settings import check_choice
 
 __all__ = ["Forest", "forest"]
@@ -46,7 +46,7 @@ class Forest(NamedTuple):
 
         The share `deep_share` of the pulses go deep into a crown before their first return, and make pits.
         """
-        from canopyslope.points.simulation import write_cloud
+        from canopyslope.io.points.simulation import write_cloud
 
         write_cloud(self.dtm, self.dsm, path, density=density, deep_share=deep_share, seed=seed)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import typer
 
 import canopyslope as cs
-from canopyslope.canopy.columns import BIOMASS_BANDS, TREE_COLUMNS
-from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli.app import app
+from canopyslope.engine.patches.columns import BIOMASS_BANDS, TREE_COLUMNS
+from canopyslope.engine.patches.layers import LAYERS
 
 DOCS = Path(__file__).parents[1] / "docs"
 

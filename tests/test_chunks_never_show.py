@@ -14,7 +14,7 @@ from scenes import cells_of, raster, same_bits, survey
 from scipy.ndimage import gaussian_filter
 
 import canopyslope as cs
-from canopyslope.jobs import plan
+from canopyslope.workflows.runs import plan
 
 
 class Scene(NamedTuple):

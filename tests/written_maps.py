@@ -7,7 +7,7 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from canopyslope.coverage import grid_coords
+from canopyslope.grid import grid_coords
 
 TRANSFORM = Affine(0.3, 0, 1_802_139.11, 0, -0.15, 5_467_490.5)
 

@@ -21,7 +21,7 @@ def stands(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Give each polygon its area, trees, heights, tonnes and carbon."""
-    from canopyslope.biomass import stand_table
+    from canopyslope.workflows.tonnes import stands as stand_table
 
     table = stand_table.stands(out, stands, output, carbon_fraction=carbon_fraction, overwrite=overwrite)
     columns = {
@@ -87,7 +87,7 @@ def calibrate(
 ) -> None:
     """Fit a run to your plots, and map the result with its uncertainty."""
     given = dict(locals())
-    from canopyslope.biomass.calibration import calibrate
+    from canopyslope.workflows.tonnes.calibrate import calibrate
 
     told = calibrate(given.pop("out"), **given).summary
     survey, unit = told["survey"], printable(told["unit"])
@@ -131,7 +131,7 @@ def correct(
 ) -> None:
     """Take the bias of slope out of a biomass map that you have already."""
     given = dict(locals())
-    from canopyslope.biomass.correction import correct
+    from canopyslope.workflows.tonnes.correct import correct
 
     totals = correct(**given)
     before, after = totals["before_mg"], totals["after_mg"]

@@ -39,7 +39,7 @@ def validate(
 ) -> None:
     """Score a run's trees, and plain CHM tops, against field trees."""
     given = dict(locals())
-    from canopyslope.field import validation
+    from canopyslope.workflows.field import validate as validation
 
     summary = validation.validate(given.pop("out"), **given).summary
     count, area = summary["plots"]["count"], summary["plots"]["area_ha"]
@@ -80,7 +80,7 @@ def plots(
 ) -> None:
     """Compare plot heights before and after the correction."""
     given = dict(locals())
-    from canopyslope.field.plots import plots as measure
+    from canopyslope.workflows.field.plots import plots as measure
 
     summary = measure(given.pop("out"), **given).summary
     columns = {

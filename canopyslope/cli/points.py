@@ -33,8 +33,8 @@ def grid(
 ) -> None:
     """Make dtm.tif and dsm.tif from points."""
     given = dict(locals())
-    from canopyslope.jobs.grid import grid_points
-    from canopyslope.storage.folder import Folder
+    from canopyslope.io.storage.folder import Folder
+    from canopyslope.workflows.clouds.grid import grid_points
 
     plan = grid_points(given.pop("sources"), given.pop("output"), **given)
     (rows, cols), gridder = plan.window.shape, plan.gridder
@@ -56,8 +56,8 @@ def normalize(
 ) -> None:
     """Turn the elevations of points into heights, crown by crown."""
     given = dict(locals())
-    from canopyslope.jobs.normalize import normalize
-    from canopyslope.storage.folder import Folder
+    from canopyslope.io.storage.folder import Folder
+    from canopyslope.workflows.clouds.normalize import normalize
 
     paths = normalize(given.pop("sources"), folder=given.pop("output"), **given)
     show(f"{len(paths):,} normalised {'file' if len(paths) == 1 else 'files'} in {Folder(output)}")
@@ -75,8 +75,8 @@ def classify(
 ) -> None:
     """Find the ground and the noise in points, and write copies with those classes."""
     given = dict(locals())
-    from canopyslope.jobs.classify import classify
-    from canopyslope.storage.folder import Folder
+    from canopyslope.io.storage.folder import Folder
+    from canopyslope.workflows.clouds.classify import classify
 
     paths = classify(given.pop("sources"), given.pop("output"), **given)
     show(f"{len(paths):,} classified {'file' if len(paths) == 1 else 'files'} in {Folder(output)}")

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli.console import figure, show, show_table
+from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import redact
 
 _STATUSES = ("paired", "climbed", "dsm_only")

@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from canopyslope.canopy.layers import LAYERS
 from canopyslope.cli import options
 from canopyslope.cli.options import setting
 from canopyslope.cli.results import show_results, show_truth
+from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import NO_DTM, InputError
 from canopyslope.settings import Settings
 
@@ -85,8 +85,8 @@ def run(
     if unused := [name for name, value in gridding.items() if value is not None and not points]:
         raise InputError(f"--{unused[0].replace('_', '-')} is for points. Leave it out, or give --points.")
 
-    from canopyslope.jobs.run import run
-    from canopyslope.rasters.survey import open_survey
+    from canopyslope.io.rasters.survey import open_survey
+    from canopyslope.workflows.runs.run import run
 
     reading: dict[str, Any] = {
         "crs": crs,
@@ -103,7 +103,7 @@ def run(
         "quiet": quiet,
     }
     if points:
-        from canopyslope.points.survey import open_points
+        from canopyslope.io.points.survey import open_points
 
         survey = open_points(points, preset=preset, **gridding, **reading)
     else:
@@ -118,7 +118,7 @@ def demo(
     quiet: options.Quiet = False,
 ) -> None:
     """Run the whole job on a synthetic forest of known truth."""
-    from canopyslope.jobs.demo import run_demo
+    from canopyslope.workflows.runs.demo import run_demo
 
     finished, scores = run_demo(output, overwrite=overwrite, quiet=quiet)
     show_truth(scores)

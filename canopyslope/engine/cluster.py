@@ -15,7 +15,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from canopyslope import __version__
 from canopyslope.errors import InputError, log, redact
-from canopyslope.storage.folder import PROBE, Folder, draft_name
+from canopyslope.io.storage.folder import PROBE, Folder, draft_name
 
 CONNECT_TIMEOUT = 5  # s
 _TASKS_PER_THREAD = 3  # in flight, so that no worker waits while the next batch is built

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from canopyslope.coverage import DEFAULT_CHUNK_SIZE, Coverage, Raster, Window, chunk_edges
+from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window, chunk_edges
+from canopyslope.io.rasters.coverage import Coverage, Raster
 
 MAX_HALO = 1500  # cells; a chunk with such a halo takes over 3 GB to work on
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from canopyslope.errors import InputError, log, redact
-from canopyslope.storage.folder import PROBE, Folder, plain_json
+from canopyslope.io.storage.folder import PROBE, Folder, plain_json
 
 RUN_RECORD = "run.json"
 _SIGNATURE: dict[str, Any] = {"written_by": "canopyslope"}

@@ -22,13 +22,13 @@ class Progress:
         if self.quiet or sys.stderr is None:
             yield lambda n=1: None
         elif sys.stderr.isatty():
-            with _bar(title, _Tally(total, done)) as advance:
+            with _bar(title, _Count(total, done)) as advance:
                 yield advance
         else:
-            yield _lines(title, _Tally(total, done))
+            yield _lines(title, _Count(total, done))
 
 
-class _Tally:
+class _Count:
     """Work done, and the time left at this run's own pace."""
 
     def __init__(self, total: int, done: int) -> None:
@@ -52,40 +52,40 @@ def _duration(seconds: float) -> str:
     return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
-def _lines(title: str, tally: _Tally) -> Advance:
+def _lines(title: str, count: _Count) -> Advance:
     def report() -> tuple[float, int]:
-        print(f"{title}: {tally}", file=sys.stderr, flush=True)
-        return monotonic(), tally.done
+        print(f"{title}: {count}", file=sys.stderr, flush=True)
+        return monotonic(), count.done
 
     shown_at, shown = report()
 
     def advance(n: int = 1) -> None:
         nonlocal shown_at, shown
-        tally.done += n
-        pause = _SHORT_PAUSE if 10 * (tally.done - shown) >= tally.total else _LONG_PAUSE
-        if shown < tally.total <= tally.done or monotonic() - shown_at >= pause:
+        count.done += n
+        pause = _SHORT_PAUSE if 10 * (count.done - shown) >= count.total else _LONG_PAUSE
+        if shown < count.total <= count.done or monotonic() - shown_at >= pause:
             shown_at, shown = report()
 
     return advance
 
 
 @contextmanager
-def _bar(title: str, tally: _Tally) -> Iterator[Advance]:
+def _bar(title: str, count: _Count) -> Iterator[Advance]:
     from rich import progress
     from rich.console import Console
 
     with progress.Progress(
         progress.TextColumn("{task.description:<18}", markup=False),
         progress.BarColumn(),
-        progress.TextColumn("{task.fields[tally]}", markup=False),
+        progress.TextColumn("{task.fields[count]}", markup=False),
         console=Console(stderr=True),
         refresh_per_second=4,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task(title, total=tally.total, completed=tally.done, tally=str(tally))
+        task = bar.add_task(title, total=count.total, completed=count.done, count=str(count))
 
         def advance(n: int = 1) -> None:
-            tally.done += n
-            bar.update(task, completed=tally.done, tally=str(tally))
+            count.done += n
+            bar.update(task, completed=count.done, count=str(count))
 
         yield advance

@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from dask.system import cpu_count
 
 from canopyslope.errors import InputError
-from canopyslope.storage.folder import Folder
+from canopyslope.io.storage.folder import Folder
 
 _MEMORY_SHARE = 0.7  # of the free memory, for the tasks that run at one time
 

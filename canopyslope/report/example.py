@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from canopyslope.coverage import Window, metres_per_unit
-from canopyslope.rasters.colours import unpack
+from canopyslope.grid import Window, metres_per_unit
+from canopyslope.methods.cells.colours import unpack
 from canopyslope.report import colours, extras
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopyslope.errors import InputError
+from canopyslope.io.writers.parquet import read_arrays, read_points
 from canopyslope.results import layout
-from canopyslope.writers.parquet import read_arrays, read_points
 
 if TYPE_CHECKING:
     import pandas as pd

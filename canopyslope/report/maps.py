@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from canopyslope.coverage import metres_per_unit
+from canopyslope.grid import metres_per_unit
 from canopyslope.report import colours, extras
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
 from canopyslope.results import layout
@@ -23,7 +23,7 @@ _ASPECTS = (0.8, 5.0)  # a survey narrower or wider than this gets a margin
 _CANVAS = 1000  # pixels along the longer side of a picture of several pieces
 
 
-class Piece(NamedTuple):
+class MapSheet(NamedTuple):
     """A part of the survey, between its west and east, and its south and north, edges."""
 
     layers: dict[str, np.ndarray]
@@ -57,7 +57,7 @@ class Maps:
                 top, bottom = (a.f + a.e * (window.top + stride * row) for row in (rows[0], rows[-1] + 1))
                 box = np.s_[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
                 self.pieces.append(
-                    Piece({k: cells[box] for k, cells in layers.items()}, (left, right), (bottom, top))
+                    MapSheet({k: cells[box] for k, cells in layers.items()}, (left, right), (bottom, top))
                 )
 
     @cached_property

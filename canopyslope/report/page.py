@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from canopyslope.canopy.layers import LAYERS
-from canopyslope.coverage import axis_bearings, metres_per_unit
+from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import log, redact
+from canopyslope.grid import axis_bearings, metres_per_unit
 from canopyslope.report import charts, extras, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps

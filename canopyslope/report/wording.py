@@ -12,8 +12,8 @@ from markupsafe import Markup, escape
 from pyproj import CRS, Proj
 from pyproj.exceptions import ProjError
 
-from canopyslope.canopy.allometry import EQUATIONS
-from canopyslope.canopy.layers import Needs, choose_layers
+from canopyslope.engine.patches.layers import Needs, choose_layers
+from canopyslope.methods.biomass.allometry import EQUATIONS
 from canopyslope.settings import Settings
 
 Summary = dict[str, Any]

@@ -12,8 +12,8 @@ import rasterio.windows
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from canopyslope.coverage import DEFAULT_CHUNK_SIZE, grid_coords
-from canopyslope.storage.folder import Folder
+from canopyslope.grid import DEFAULT_CHUNK_SIZE, grid_coords
+from canopyslope.io.storage.folder import Folder
 
 
 def open_bands(folder: Folder, name: str) -> xr.Dataset:

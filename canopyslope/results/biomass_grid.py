@@ -8,12 +8,13 @@ import numpy as np
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from canopyslope.canopy.pairing import Status
-from canopyslope.canopy.patch import Patch
-from canopyslope.canopy.trees import Table
-from canopyslope.coverage import Coverage, Window, metres_per_unit
+from canopyslope.engine.patches.patch import Patch
+from canopyslope.engine.patches.trees import Table
 from canopyslope.errors import InputError
-from canopyslope.kernels.sums import PER_UNIT, block_sums
+from canopyslope.grid import Window, metres_per_unit
+from canopyslope.io.rasters.coverage import Coverage
+from canopyslope.methods.cells.sums import PER_UNIT, block_sums
+from canopyslope.methods.treetops.pairing import Status
 
 # Each of these has a sum and a count in every coarse cell.
 _QUANTITIES = ("tch", "tch_corrected", "mean_slope", "area_factor", "dv_mean", "agb", "agb_chm", "agb_plain")

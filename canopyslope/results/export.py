@@ -18,15 +18,15 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 from pyproj import CRS
 
-from canopyslope.coverage import Window
 from canopyslope.errors import InputError
+from canopyslope.grid import Window
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.tables.vectors import read_features
+from canopyslope.io.writers.csv_text import for_excel, to_csv
+from canopyslope.io.writers.parquet import read_arrays, read_points, stream_points
 from canopyslope.results import layout
 from canopyslope.results.overview import unpacked
 from canopyslope.results.styles import add_vector_style
-from canopyslope.storage.csv_text import for_excel, to_csv
-from canopyslope.storage.folder import Folder
-from canopyslope.storage.vectors import read_features
-from canopyslope.writers.parquet import read_arrays, read_points, stream_points
 
 if TYPE_CHECKING:
     from canopyslope.results.run import Run

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.canopy.patch import Patch
-from canopyslope.canopy.trees import Table
-from canopyslope.coverage import Window
-from canopyslope.kernels.sums import PER_UNIT
+from canopyslope.engine.patches.patch import Patch
+from canopyslope.engine.patches.trees import Table
+from canopyslope.grid import Window
+from canopyslope.methods.cells.sums import PER_UNIT
 
 OVERVIEW_CELLS = 800  # along each side of a square survey; others get as many in all
 CLOSE_UP_REACH = 30.0  # m on each side of its tree
@@ -162,7 +162,7 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
         "window": np.array(window),
         "dtm": patch.dtm[part],
         "dsm": patch.dsm[part],
-        "crown_id": patch.crowns.paint(patch.ids(patch.stand.apexes), 0, part),
+        "crown_id": patch.crowns.paint(patch.ids(patch.treetops.apexes), 0, part),
     }
 
 

@@ -12,13 +12,13 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from canopyslope.coverage import metres_per_unit, proj_crs
 from canopyslope.engine.ledger import RUN_RECORD
 from canopyslope.errors import InputError
+from canopyslope.grid import metres_per_unit, proj_crs
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.writers.parquet import read_points
+from canopyslope.io.writers.zarr_store import open_maps
 from canopyslope.results import layout
-from canopyslope.storage.folder import Folder
-from canopyslope.writers.parquet import read_points
-from canopyslope.writers.zarr_store import open_maps
 
 if TYPE_CHECKING:
     import geopandas as gpd

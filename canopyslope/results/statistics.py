@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from canopyslope.canopy.fitting import best_fit, model_sums
-from canopyslope.canopy.pairing import Status
-from canopyslope.canopy.trees import Table
+from canopyslope.engine.patches.trees import Table
+from canopyslope.methods.crowns.model_fit import best_fit, model_sums
+from canopyslope.methods.treetops.pairing import Status
 
 SLOPE_CLASSES = ("0–15", "15–30", "30–45", "over 45")
 MODELS = {"sphere": "dv_sphere", "cone": "dv_cone", "fitted": "dv_expected"}

@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
-from canopyslope.canopy.layers import LAYERS
+from canopyslope.engine.patches.layers import LAYERS
+from canopyslope.io.storage.folder import Folder
 from canopyslope.results import layout
-from canopyslope.storage.folder import Folder
 
 Ramp = tuple[str, ...]
 # Each darkens steadily, so it reads in grey and with any kind of colour blindness.

@@ -14,7 +14,7 @@ from mirrored import DATA
 from scipy.spatial import KDTree
 
 import canopyslope as cs
-from canopyslope.field import matching
+from canopyslope.methods.field import matching
 
 
 def site(name):

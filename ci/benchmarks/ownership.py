@@ -10,13 +10,13 @@ from planted import CUTS, Hill, canopies, plane, plant
 from scipy.optimize import minimize
 
 import canopyslope as cs
-from canopyslope.canopy import ownership
-from canopyslope.canopy.crowns import grow_crowns
-from canopyslope.canopy.detectors import choose_detector
-from canopyslope.canopy.pairing import pair_tops
-from canopyslope.canopy.surface import Surface
-from canopyslope.kernels.claims import EVIDENCE, WORK_ROWS, gather_evidence
-from canopyslope.kernels.rays import facing, rays
+from canopyslope.methods.cells.rays import facing, rays
+from canopyslope.methods.correction import claims as ownership
+from canopyslope.methods.correction.claims import EVIDENCE, WORK_ROWS, gather_evidence
+from canopyslope.methods.crowns.growth import grow_crowns
+from canopyslope.methods.surface import Surface
+from canopyslope.methods.treetops.detectors import choose_detector
+from canopyslope.methods.treetops.pairing import pair_tops
 from canopyslope.settings import Settings
 
 CELLS = 12_000  # of each hill

@@ -18,9 +18,10 @@ from measure import measure
 from rasterio.windows import Window
 
 import canopyslope as cs
-from canopyslope.canopy import inputs, pictured
-from canopyslope.canopy.maps import lazy_layers
+from canopyslope.engine.patches.maps import lazy_layers
+from canopyslope.methods.crowns import orthophoto
 from canopyslope.settings import Settings
+from canopyslope.workflows.study import inputs
 
 SITES = "MLBS", "OSBS", "TEAK"
 DECODE = "import rasterio, sys; f = rasterio.open(sys.argv[1]); [f.read(window=w).sum() for _, w in f.block_windows()]"
@@ -67,7 +68,7 @@ def constants():
         study = inputs.open_study(real_trees.neon_survey(plot), Settings(ortho=image(plot)), None)
         studies[plot] = inputs.fitted(study)
     for choice in itertools.product((1, 2, 4), (6, 12), (4, 8), ((1, 0.1), (2.5, 0.15))):
-        pictured.TOPS, pictured.BORDERS, pictured.BASE, pictured.LEAST_LIT = choice
+        orthophoto.TOPS, orthophoto.BORDERS, orthophoto.BASE, orthophoto.LEAST_LIT = choice
         crowns = {
             plot: lazy_layers(study, ["crown_id"]).crown_id.compute() for plot, study in studies.items()
         }

@@ -23,7 +23,7 @@ DECODE = "import laspy, pathlib, sys\nfor tile in pathlib.Path(sys.argv[1]).iter
 def original_tiles(folder: Path) -> list[Path]:
     if tiles := sorted((DATA / "bc").glob("*.laz")):
         return tiles
-    from canopyslope.points.simulation import write_cloud
+    from canopyslope.io.points.simulation import write_cloud
     from canopyslope.synthetic import forest
 
     print("The real tiles are absent, so these are simulated.", file=sys.stderr)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import canopyslope as cs
-from canopyslope.field import matching
+from canopyslope.methods.field import matching
 
 LEAST_OVERLAP = 0.4
 

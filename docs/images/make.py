@@ -9,8 +9,8 @@ from matplotlib.patches import Arc
 from PIL import Image
 
 import canopyslope as cs
-from canopyslope.jobs.demo import run_demo
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
+from canopyslope.workflows.runs.demo import run_demo
 
 HERE = Path(__file__).parent
 SLOPE, RADIUS, HEIGHT = 45.0, 5.0, 15.0

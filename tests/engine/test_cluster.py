@@ -14,7 +14,7 @@ from whole_runs import CHUNKS, assert_undisturbed, command, contents, disturb, s
 from written_maps import local_cluster
 
 import canopyslope as cs
-from canopyslope.storage.folder import Folder
+from canopyslope.io.storage.folder import Folder
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from object_storage import s3_bucket  # noqa: F401
 
 from canopyslope.engine.ledger import claim
 from canopyslope.errors import InputError
-from canopyslope.storage.folder import Folder, draft_name
+from canopyslope.io.storage.folder import Folder, draft_name
 
 MANIFEST = {"settings": {"radius": 5.0, "model": (1, 2)}, "dtm": {"sources": ["a.tif"], "fingerprint": "1"}}
 OTHER = MANIFEST | {"settings": {"radius": 6.0, "model": (1, 2)}}

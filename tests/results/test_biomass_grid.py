@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import canopyslope as cs
-from canopyslope.canopy.allometry import Allometry
+from canopyslope.methods.biomass.allometry import Allometry
 
 
 @pytest.fixture(scope="module")

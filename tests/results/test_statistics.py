@@ -8,8 +8,8 @@ from scipy.ndimage import uniform_filter
 
 import canopyslope as cs
 from canopyslope import models
-from canopyslope.canopy.semivariogram import LAGS, spherical_range
-from canopyslope.jobs import join
+from canopyslope.methods.treetops.morphological import LAGS, spherical_range
+from canopyslope.workflows.runs import join
 
 
 @pytest.fixture(scope="module")

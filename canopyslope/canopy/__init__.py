@@ -1,1 +1,0 @@
-"""The forestry of one patch: terrain, treetops, crowns, error and allometry, and the layers and columns they yield."""

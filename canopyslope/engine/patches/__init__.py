@@ -1,0 +1,1 @@
+"""One chunk with its halo, and the layers and trees that it yields."""

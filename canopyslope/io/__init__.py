@@ -1,0 +1,1 @@
+"""The doors: one reader for each kind of input, and one way to write."""

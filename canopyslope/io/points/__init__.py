@@ -1,0 +1,1 @@
+"""LAS and LAZ files as one lazy survey."""

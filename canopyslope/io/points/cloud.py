@@ -1,0 +1,256 @@
+"""The files of one survey as one cloud, and whether a terrain can be had from it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import shapely
+from affine import Affine
+from dask.system import cpu_count
+from pyproj import CRS
+
+from canopyslope.errors import InputError, log, redact
+from canopyslope.io.points.classes import parse_classes, roles, spelt, usual_drops
+from canopyslope.io.points.inspection import Sample, sample_of, with_true_bounds
+from canopyslope.io.points.las import LasFile, Role, require_laspy
+from canopyslope.io.rasters import grids
+from canopyslope.io.rasters.units import (
+    height_unit,
+    horizontal_crs,
+    parse_crs,
+    parse_z_unit,
+    unit_name,
+    vertical_unit,
+)
+from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.sources import expand_sources
+from canopyslope.methods.points.lattice import MOST_STEPS, Bounds, Lattice
+from canopyslope.settings import check_choice
+
+T = TypeVar("T")
+_SUFFIXES = (".las", ".laz")
+_NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
+
+
+@dataclass(frozen=True)
+class Cloud:
+    files: tuple[LasFile, ...]  # none is empty
+    crs: CRS | None
+    notices: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return listing(self.files)
+
+    @property
+    def metres_per_unit(self) -> float:
+        return 1.0 if self.crs is None else self.crs.axis_info[0].unit_conversion_factor
+
+    @property
+    def bounds(self) -> Bounds:
+        west, south, east, north = zip(*(file.bounds for file in self.files), strict=True)
+        return min(west), min(south), max(east), max(north)
+
+    @cached_property
+    def area(self) -> float:
+        """m² that the points cover, and at least 1."""
+        parts = [(*box, file.covered) for file in self.files for box in file.parts or [file.bounds]]
+        boxes, covered = shapely.box(*np.transpose(parts)[:4]), np.transpose(parts)[4]
+        share = np.average(covered, weights=shapely.area(boxes) + 1e-9)
+        return max(
+            share * shapely.union_all(boxes[shapely.area(boxes) > 0]).area * self.metres_per_unit**2, 1.0
+        )
+
+    @property
+    def pulse_density(self) -> float:
+        return sum(file.pulses for file in self.files) / self.area
+
+    @cached_property
+    def fingerprint(self) -> str:
+        facts = [
+            (str(file), file.stamp, file.count, file.bounds, file.height_unit, file.role.name, file.dropped)
+            for file in self.files
+        ]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
+
+    def lattice(self, resolution: float) -> Lattice:
+        lattice = Lattice.covering(self.bounds, resolution, self.metres_per_unit)
+        if max(lattice.shape) * lattice.steps >= MOST_STEPS:
+            span = max(lattice.shape) * resolution / 1000
+            raise InputError(
+                f"The points of {self} lie up to {span:,.0f} km apart. "
+                "Leave out files of other regions, or repair their bounds (lasinfo -repair)."
+            )
+        return lattice
+
+
+def listing(files: Any) -> str:
+    first, *others = files
+    return f"{first} and {len(others):,} more" if others else str(first)
+
+
+def open_cloud(
+    source: Any,
+    *,
+    crs: Any = None,
+    z_unit: str | None = None,
+    ground: str | None = None,
+    ground_points: Any = None,
+    drop_classes: Any = None,
+    option: str = "--points",
+) -> Cloud:
+    """Reads the headers, and a sample of each file's points."""
+    require_laspy()
+    given_crs, given_unit, dropped = parse_crs(crs), parse_z_unit(z_unit), parse_classes(drop_classes)
+    check_choice("--ground", ground := ground or "auto", ["auto", "classes", "filter"])
+    if ground_points is not None and ground != "auto":
+        raise InputError(
+            f"--ground-points names the ground, so --ground {ground} has no use. Give one of them."
+        )
+    bare = [] if ground_points is None else expand_sources(ground_points, _SUFFIXES, "--ground-points")
+    paths = sorted({*expand_sources(source, _SUFFIXES, option), *bare})
+
+    def each(function: Callable[[Any], T], items: list[Any]) -> list[T]:
+        with ThreadPoolExecutor(16 if is_url(paths[0]) else min(cpu_count(), 4)) as pool:
+            return list(pool.map(function, items))
+
+    opened = each(LasFile.from_header, paths) if is_url(paths[0]) else list(map(LasFile.from_header, paths))
+    if not any(file.count for file in opened):
+        raise InputError(f"There are no points in {listing(opened)}. Check that these are the right files.")
+    notices = []
+    if empty := [file for file in opened if not file.count]:
+        notices.append(f"Left out for holding no points: {listing(empty)}.")
+    files = [
+        replace(
+            file,
+            height_unit=given_unit or file.height_unit or vertical_unit(given_crs),
+            role=Role.ground if file.path in bare else Role.classified,
+        )
+        for file in opened
+        if file.count
+    ]
+    own_crs = _common_crs(files, given_crs and horizontal_crs(given_crs), notices)
+    files, cloud_crs = _on_the_ground(_with_height_units(files, own_crs, notices), own_crs, notices)
+    unit = Cloud((), cloud_crs, ()).metres_per_unit
+
+    samples = each(
+        partial(sample_of, metres_per_unit=unit, seek_ground=ground != "filter" and not bare), files
+    )
+    misleading = [file for file, sample in zip(files, samples, strict=True) if sample.bounds_mislead]
+    scanned = dict(
+        zip(misleading, each(partial(with_true_bounds, metres_per_unit=unit), misleading), strict=True)
+    )
+    files = [scanned.get(file, file) for file in files]
+    dropped = usual_drops(files, samples, notices) if dropped is None else dropped
+    if seen := [number for number in dropped if any(sample.classes[number] for sample in samples)]:
+        notices.append(
+            f"Returns of {spelt(seen)} are left out as no part of a forest. Change that with --drop-classes."
+        )
+    files = [
+        replace(file, role=role, dropped=() if role is Role.ground else dropped)
+        for file, role in zip(files, roles(files, samples, ground), strict=True)
+    ]
+    _check_ground(files, samples, notices)
+    for notice in notices:
+        log.info(notice)
+    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)))
+
+
+def _on_the_ground(
+    files: list[LasFile], crs: CRS | None, notices: list[str]
+) -> tuple[list[LasFile], CRS | None]:
+    """Points in degrees, or in a projection of the whole world, go to their UTM zone as rasters do."""
+    if crs is not None and crs.is_geocentric:
+        raise InputError(
+            f"{files[0]} is in {crs.name}, which has no heights. Reproject it first (pdal translate)."
+        )
+    if crs is None or not grids.is_world_wide(own := crs.to_wkt()):
+        return files, crs
+    boxes = [
+        grids.Grid((1, 1), Affine(east - west, 0, west, 0, south - north, north), own)
+        for west, south, east, north in (file.bounds for file in files)
+    ]
+    # The far corner, since the near one is 0 in some headers.
+    far = max(
+        (corner for file in files for corner in (file.bounds[:2], file.bounds[2:])),
+        key=lambda xy: np.hypot(*xy),
+    )
+    zone = str(grids.metric_crs(grids.Grid((0, 0), Affine.translation(*far), own)))
+    notices.append(f"The points are brought from {crs.name} to {zone}. Slopes need metres on the ground.")
+    edges = (grids.footprints(boxes, zone) + np.array([-0.002, -0.002, 0.002, 0.002])).tolist()
+    moved = [
+        replace(file, bounds=tuple(box), reprojection=(own, zone))
+        for file, box in zip(files, edges, strict=True)
+    ]
+    return moved, grids.parsed(zone)
+
+
+def same_crs(one: CRS, other: CRS) -> bool:
+    if one is other or one.equals(other, ignore_axis_order=True):
+        return True
+    return (code := one.to_epsg()) is not None and code == other.to_epsg()
+
+
+def _common_crs(files: list[LasFile], given: CRS | None, notices: list[str]) -> CRS | None:
+    # Files that describe their CRS alike share one object, so few are compared.
+    kinds = list({id(file.crs): (file, file.crs) for file in files if file.crs is not None}.values())
+    if not kinds:
+        if given is None:
+            notices.append(
+                f"No CRS is stated in {listing(files)}, so metres are assumed. Name one with --crs."
+            )
+        return given
+    first, crs = kinds[0]
+    for file, other in kinds[1:]:
+        if not same_crs(crs, other):
+            raise InputError(
+                f"{file} is in {other.name}, but {first} is in {crs.name}. "
+                "Reproject one of them (pdal translate, las2las), or leave it out."
+            )
+    if given is not None and not same_crs(crs, given):
+        notices.append(f"--crs only names a missing CRS, so {crs.name} stays for the points.")
+    if unplaced := [file for file in files if file.crs is None]:
+        notices.append(f"No CRS is stated in {listing(unplaced)}, so that of the other files is assumed.")
+    return crs
+
+
+def _with_height_units(files: list[LasFile], crs: CRS | None, notices: list[str]) -> list[LasFile]:
+    """A file that has no unit of height gets that of the other files, or else that of the map."""
+    stated = sorted({file.height_unit for file in files if file.height_unit})
+    if len(stated) == 1:
+        usual = stated[0]
+    else:
+        usual, notice = height_unit(crs, None, "the points")
+        notices += [notice] if notice and not all(file.height_unit for file in files) else []
+    for unit in filter(lambda unit: unit != 1, stated):
+        notices.append(f"Heights of the points are converted to metres from {unit_name(unit)}.")
+    return [replace(file, height_unit=file.height_unit or usual) for file in files]
+
+
+def _check_ground(files: list[LasFile], samples: list[Sample], notices: list[str]) -> None:
+    if unclassified := [file for file in files if file.role is Role.unclassified]:
+        notices.append(f"The ground filter finds the ground in {listing(unclassified)}.")
+    telling = {
+        file: sample
+        for file, sample in zip(files, samples, strict=True)
+        if sample.ground.size and (file.role in (Role.ground, Role.unclassified) or sample.has_ground)
+    }
+    if not telling and all(file.role is Role.classified for file in files):
+        raise InputError(
+            f"No ground points (class 2) were found in {listing(files)}, and the terrain is made from them. "
+            "Give --ground filter to find them, or name their files with --ground-points."
+        )
+    level = [file for file, sample in telling.items() if sample.is_normalised]
+    # Where true elevations come down to 0, a file that is level at 0 is the sea.
+    if level and not any(
+        file.lowest * (file.height_unit or 1) < _NEAR_ZERO for file in telling if file not in level
+    ):
+        raise InputError(
+            f"The ground of {listing(level)} is level at 0, so the cloud is already height-normalised and "
+            "its slope is gone. Give the points with their original elevations."
+        )

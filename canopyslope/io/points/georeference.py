@@ -1,0 +1,82 @@
+"""The CRS of a LAS file and the unit of its heights, from WKT or from GeoTIFF keys."""
+
+from __future__ import annotations
+
+import struct
+import warnings
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from canopyslope.io.rasters.files.declared import unit_in_esri_text, unit_in_keys
+from canopyslope.io.rasters.units import horizontal_crs, vertical_unit
+
+_WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
+_VERTICAL_CRS_KEY = 4096
+
+
+def georeference(header: Any) -> tuple[CRS | None, float | None]:
+    """The horizontal CRS, and the metres in a unit of height, as far as a laspy header states them."""
+    records = {
+        record.record_id: bytes(record.record_data_bytes())
+        for record in [*header.vlrs, *(header.evlrs or [])]
+        if record.user_id == "LASF_Projection"
+    }
+    return _interpret(*(records.get(kind, b"") for kind in (_WKT, _KEYS, _DOUBLES, _TEXTS)))
+
+
+@lru_cache(64)  # the tiles of a survey repeat one description
+def _interpret(wkt: bytes, directory: bytes, doubles: bytes, texts: bytes) -> tuple[CRS | None, float | None]:
+    keys = np.frombuffer(directory, "<u2", len(directory) // 8 * 4).reshape(-1, 4)[1:]
+    keys = keys[keys[:, 0] > 0]  # some writers pad with a key of zeros, over which GDAL drops them all
+    text = wkt.decode(errors="replace").strip("\0 \r\n")
+    from_text = _parsed(text)
+    crs = from_text or _from_keys(keys, doubles, texts)
+    codes = {key: code for key, place, _, code in keys.tolist() if place == 0}
+    height_unit = (
+        vertical_unit(from_text)
+        or unit_in_esri_text(text + texts.decode("latin-1"))
+        or unit_in_keys(directory)
+        or vertical_unit(crs)
+        or vertical_unit(_parsed(codes.get(_VERTICAL_CRS_KEY)))
+    )
+    if crs is not None:
+        crs = horizontal_crs(crs)
+        crs = crs.source_crs if crs.is_bound else crs
+    return crs, height_unit
+
+
+def _parsed(description: str | int | None) -> CRS | None:
+    with suppress(CRSError):
+        return CRS.from_user_input(description) if description else None
+    return None
+
+
+def _from_keys(keys: np.ndarray, doubles: bytes, texts: bytes) -> CRS | None:
+    """GDAL reads the keys, from a TIFF of one cell. laspy knows only those that are a plain EPSG code."""
+    from rasterio.errors import NotGeoreferencedWarning
+    from rasterio.io import MemoryFile
+
+    if not len(keys):
+        return None
+    short, ascii_, double = (3, 2), (2, 1), (12, 8)  # TIFF's number for a type, and its size
+    cell = {256: 1, 257: 1, 258: 8, 262: 1, 273: 0, 279: 1}
+    tags = [(tag, short, struct.pack("<H", value)) for tag, value in cell.items()]
+    tags.append((_KEYS, short, np.vstack([(1, 1, 0, len(keys)), keys]).astype("<u2").tobytes()))
+    tags += [(_DOUBLES, double, doubles)] if doubles else []
+    tags += [(_TEXTS, ascii_, texts.replace(b"\0", b"|") + b"\0")] if texts else []
+    entries, values, values_start = b"", b"", 14 + 12 * len(tags)
+    for tag, (kind, size), content in tags:
+        inline = len(content) <= 4
+        place = content if inline else struct.pack("<I", values_start + len(values))
+        entries += struct.pack("<HHI4s", tag, kind, len(content) // size, place)
+        values += b"" if inline else content
+    tiff = b"II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4) + values
+    quietly = warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning)
+    with quietly, MemoryFile(tiff) as file, file.open() as raster:
+        crs = _parsed(raster.crs.to_wkt() if raster.crs else None)
+    return None if crs is None or crs.is_engineering else crs

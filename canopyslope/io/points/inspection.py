@@ -1,0 +1,117 @@
+"""What a few runs of a file's points tell that its header does not: its classes, and where its points really are."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from canopyslope.io.points.las import GROUND, NOISE, LasFile, Returns, Slab
+
+_RUN, _MOST_RUNS = 50_000, 16  # a run is one chunk of a LAZ
+_MISLEADING = 1.6  # times as dense as the header says; a round plot is 1.27
+_CROWDED = 16  # points to a cell, on average, before an empty cell means anything
+_STRAY_CELL, _PART = 32.0, 256.0  # m
+_GROUND_CELL = 8.0  # m
+
+
+class Sample(NamedTuple):
+    #: The returns of each class; and those of them that a pulse went on from.
+    classes: np.ndarray
+    pierced: np.ndarray
+    #: Elevations of the ground in cells of a few metres; or, without class 2, of their lowest returns.
+    ground: np.ndarray
+    bounds_mislead: bool
+
+    @property
+    def has_ground(self) -> bool:
+        return bool(self.classes[GROUND])
+
+    @property
+    def is_normalised(self) -> bool:
+        """Normalising leaves the ground some decimetres either side of 0, but alike everywhere."""
+        low, middle, high = np.quantile(self.ground, [0.1, 0.5, 0.9 if self.has_ground else 0.6])
+        return bool(abs(middle) < 0.5 and high - low < 0.25)
+
+
+def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sample:
+    """Two runs; and to seek ground, more from all over the file as long as none has any."""
+    last, runs = (file.count - 1) // _RUN, list[Returns]()
+    for run in dict.fromkeys(
+        [last // 3, last - last // 3, *np.linspace(0, last, _MOST_RUNS).astype(int).tolist()]
+    ):
+        if len(runs) >= 2 and (not seek_ground or any((returns.classes == GROUND).any() for returns in runs)):
+            break
+        returns = Slab(file, run * _RUN, min(_RUN, file.count - run * _RUN)).returns()
+        runs.append(returns.without_void())
+    classes, is_last = (
+        np.concatenate([getattr(run, name) for run in runs]) for name in ("classes", "is_last")
+    )
+    scale = np.array([metres_per_unit, metres_per_unit, 1])
+    places = [run.xyz * scale for run in runs]
+
+    xyz, is_ground = np.concatenate(places), classes == GROUND
+    lows = xyz[is_ground] if is_ground.any() else xyz[is_last]
+    in_cells = pd.Series(lows[:, 2]).groupby(_keys(lows, _GROUND_CELL))
+    ground = (in_cells.median() if is_ground.any() else in_cells.min()).to_numpy()
+    west, south, east, north = np.multiply(file.bounds, metres_per_unit)
+    misleads = _area(places[:2], file.count) * _MISLEADING < (east - west) * (north - south)
+    return Sample(
+        np.bincount(classes, minlength=256), np.bincount(classes[~is_last], minlength=256), ground, misleads
+    )
+
+
+def _area(runs: list[np.ndarray], count: int) -> float:
+    """What a file of so many points covers, by some runs of them. It errs on the large side."""
+    runs = [run for run in runs if len(run) > 200]
+    if not runs:
+        return np.inf
+    cell = _crowded_cell(runs[0])
+    cells = [np.unique(_keys(run, cell)) for run in runs]
+    covered = len(np.unique(np.concatenate(cells))) * cell**2
+    # Points in no order cover everything in any run. Others cover more as there are more.
+    shuffled = len(cells) > 1 and np.isin(cells[0], cells[1]).mean() > 0.8
+    return covered if shuffled else covered * count / sum(map(len, runs))
+
+
+def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
+    """From all of its points, without noise and without a few strays far from the rest."""
+    tables, occupied, cell = [], [], 0.0
+    for slab in file.slabs():
+        returns: Returns = slab.returns()
+        places = returns.only(~np.isin(returns.classes, NOISE)).xyz[:, :2] * metres_per_unit
+        if len(places):
+            cell = cell or _crowded_cell(places)
+            occupied.append(np.unique(_keys(places, cell)))
+            groups = pd.DataFrame(places).groupby(_keys(places, _STRAY_CELL))
+            tables.append(pd.concat([groups.min(), groups.max(), groups.size()], axis=1, ignore_index=True))
+    if not tables:
+        return file
+    extremes = {0: "min", 1: "min", 2: "max", 3: "max", 4: "sum"}
+    cells = pd.concat(tables).groupby(level=0).agg(extremes)
+    around = np.add.outer(np.arange(-1, 2) * 2**32, np.arange(-1, 2)).ravel()
+    company = sum(cells[4].reindex(cells.index + step, fill_value=0).to_numpy() for step in around)
+    cells = cells[company >= min(20, np.median(company) / 20)]
+    parts = cells.groupby(_keys(cells[[0, 1]].to_numpy(), _PART)).agg(extremes).to_numpy()[:, :4]
+    boxed = np.prod(parts[:, 2:] - parts[:, :2], axis=1).sum()
+    covered = min(len(np.unique(np.concatenate(occupied))) * cell**2 / max(boxed, 1), 1)
+    parts = parts / metres_per_unit
+    west, south, east, north = np.r_[parts[:, :2].min(axis=0), parts[:, 2:].max(axis=0)].tolist()
+    return replace(
+        file, bounds=(west, south, east, north), parts=tuple(map(tuple, parts.tolist())), covered=covered
+    )
+
+
+def _crowded_cell(places: np.ndarray) -> float:
+    cell = 2.0
+    while cell < 64 and len(places) < _CROWDED * len(np.unique(_keys(places, cell))):
+        cell *= 2
+    return cell
+
+
+def _keys(places: np.ndarray, cell: float) -> np.ndarray:
+    return np.floor(places[:, 0] / cell).astype(np.int64) * 2**32 + np.floor(places[:, 1] / cell).astype(
+        np.int64
+    )

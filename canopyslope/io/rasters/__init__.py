@@ -1,0 +1,1 @@
+"""Deliveries of raster tiles as one lazy survey."""

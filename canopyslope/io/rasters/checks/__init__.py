@@ -1,0 +1,1 @@
+"""What is assumed of a raster, and whether its cells bear that out."""

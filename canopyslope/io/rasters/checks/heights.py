@@ -1,0 +1,85 @@
+"""What the spread of DSM − DTM gives away: another unit, another datum, or something that is no forest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from canopyslope.io.rasters.units import FOOT, unit_name
+from canopyslope.methods.kernel import kernel
+
+_STEP, _LOWEST, _BINS = 0.25, -128.0, 1280  # m; the first and last bins hold all beyond them
+_TALL, _GIANT = (
+    62.0,
+    95.0,
+)  # m; few forests have a twentieth of their canopy above the one, or a tree above the other
+
+
+def count_heights(dtm: np.ndarray, dsm: np.ndarray) -> dict[str, int]:
+    counts = _histogram(dtm, dsm)
+    return {f"height {index}": int(counts[index]) for index in np.flatnonzero(counts)}
+
+
+@kernel
+def _histogram(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
+    counts = np.zeros(_BINS, np.int64)
+    for row in range(dtm.shape[0]):
+        for col in range(dtm.shape[1]):
+            place = (dsm[row, col] - dtm[row, col] - _LOWEST) / _STEP + 0.5
+            if place == place:
+                counts[int(min(max(place, 0), _BINS - 1))] += 1
+    return counts
+
+
+def likely_unit(tallest: float, only: str = "") -> str:
+    """The units in which canopy of so many would be a forest, and how --z-unit takes them, if `only` for one input."""
+    units = {"ft": FOOT, "dm": 0.1, "cm": 0.01, "mm": 0.001}
+    fitting = [name for name, metres in units.items() if 6.5 <= tallest * metres < 65] or ["mm"]
+    words = [
+        f"in {unit_name(units[name])}, give --z-unit {f'{only}={name}' if only else name}" for name in fitting
+    ]
+    return f"If its heights are {'; if '.join(words)}"
+
+
+def height_warnings(counts: Mapping[str, int], surface: str) -> list[str]:
+    cells = np.array([counts.get(f"height {i}", 0) for i in range(_BINS)])
+    heights = _LOWEST + _STEP * np.arange(_BINS)
+    if cells.sum() < 400:
+        return []
+    shares, warnings = cells / cells.sum(), []
+    # Open ground is the lowest that a canopy gets, and it has far more cells than the heights just above it.
+    floor = int(np.searchsorted(np.cumsum(shares), 0.01))
+    windows = np.convolve(shares, np.ones(3), "same")
+    peak = floor + int(np.argmax(windows[floor : floor + 7]))
+    is_open = 0.015 <= windows[peak] < 0.999 and windows[peak] > 3 * windows[min(peak + 4, _BINS - 1)]
+    level = np.average(
+        heights[max(peak - 1, 0) : peak + 2], weights=shares[max(peak - 1, 0) : peak + 2] + 1e-12
+    )
+    if (
+        is_open
+        and 0 < peak < _BINS - 5
+        and abs(level) > 1
+        and shares[abs(heights) <= 0.5].sum() < windows[peak] / 2
+    ):
+        warnings.append(
+            f"What looks like open ground in {surface} lies {abs(level):.1f} m {'above' if level > 0 else 'below'} the "
+            "DTM, and every height is wrong by as much. Check that both are on the same vertical datum."
+        )
+    elif shares[heights > _TALL].sum() > 0.05 * shares[heights > 2].sum():
+        warnings.append(
+            f"In {shares[heights > _TALL].sum():.0%} of its cells, {surface} is over {_TALL:g} m above the ground, as "
+            f"very few forests are. {likely_unit(heights[np.searchsorted(np.cumsum(shares), 0.99)])}. "
+            "Else check the vertical datums, and look for clouds."
+        )
+    elif heights[floor] > 15 and cells.sum() > 20_000 and windows[peak] < 0.999:
+        warnings.append(
+            f"Hardly a cell of {surface} is less than {heights[floor]:.0f} m above the DTM, though forests have gaps. "
+            "Check that both are on the same vertical datum."
+        )
+    elif (giants := cells[heights > _GIANT].sum()) > max(8, cells.sum() / 1e5):
+        warnings.append(
+            f"{giants:,} cells of {surface} are over {_GIANT:g} m above the ground. If they are fog or cloud, they "
+            "count as trees: leave them out with --exclude."
+        )
+    return warnings

@@ -1,0 +1,200 @@
+"""One input as it was delivered (files, tiles, arrays), and the way from there to one tidy raster."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from rasterio.errors import NotGeoreferencedWarning
+
+from canopyslope.errors import InputError, redact
+from canopyslope.grid import Window
+from canopyslope.io.rasters import grids
+from canopyslope.io.rasters.coverage import ArrayRaster, Raster
+from canopyslope.io.rasters.files.headers import Header, read_header
+from canopyslope.io.rasters.files.tile import Coding, Tile
+from canopyslope.io.rasters.files.vrt import vrt_headers
+from canopyslope.io.rasters.grids import AlignedTiles, Grid
+from canopyslope.io.rasters.mosaic import Mosaic, Overlay, common
+from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.sources import expand_sources, is_zarr, listed
+
+SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
+PHOTO_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".jpg", ".jpeg", ".png")
+MAX_GAP = 500_000  # m of nothing between tiles, from west to east or from south to north
+_SOURCES_SHOWN = 10
+_REQUESTS_AT_ONCE = 16
+
+
+def read_headers(source: Any, option: str, *, photo: bool = False) -> list[Header]:
+    """The headers of all that an option names, in an order that does not depend on how it was named."""
+    wanted = option.removeprefix("--").replace("-", "_")
+    items = listed(source)
+    if any(isinstance(item, np.ndarray | xr.Dataset) for item in items):
+        raise InputError(
+            f"{option} takes files, or a DataArray with x and y coordinates, such as ds['{wanted}']."
+        )
+    arrays = [item for item in items if isinstance(item, xr.DataArray)]
+    others = [item for item in items if not isinstance(item, xr.DataArray)]
+    paths = (
+        expand_sources(others, PHOTO_SUFFIXES if photo else SUFFIXES, option) if others or not arrays else []
+    )
+
+    def each(read: Callable[..., Any], files: Iterable[Any]) -> list[Any]:
+        if not any(map(is_url, paths)):  # threads would only take turns at the GIL
+            return list(map(read, files))
+        pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+        try:
+            return list(pool.map(read, files))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def headers_of(path: str) -> list[Header]:
+        if is_zarr(path):
+            from canopyslope.io.rasters.files.arrays import zarr_header
+
+            return [zarr_header(path, wanted)]
+        header, xml = read_header(path)
+        return [header] if xml is None else vrt_headers(path, header, xml, each)
+
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):  # it is refused instead
+        headers = [header for found in each(headers_of, paths) for header in found]
+    for header in headers:
+        if header.is_photo and not photo:
+            raise InputError(
+                f"{header.name} has colour bands, so it is a photo or a hillshade. Give the raster of heights itself."
+            )
+    # A folder may hold tiles and a VRT of them, which knows at least as much as they do.
+    in_vrt = {header.name for header in headers if header.listed_in}
+    headers = [header for header in headers if header.listed_in or header.name not in in_vrt]
+    if arrays:
+        from canopyslope.io.rasters.files.arrays import array_header
+
+        found = [array_header(array, f"The array of {option}") for array in arrays]
+        headers += sorted(found, key=lambda header: header.version)
+    return headers
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Headers whose CRS is settled, each with its coding."""
+
+    option: str
+    source: Any
+    headers: list[Header]
+    codings: list[Coding]
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        return [Grid(h.shape, h.transform, h.crs and grids.horizontal(h.crs)) for h in self.headers]
+
+    @cached_property
+    def aligned_tiles(self) -> list[AlignedTiles]:
+        self._refuse_strays()
+        return grids.aligned_tiles(self.grids)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for header, coding, grid in zip(self.headers, self.codings, self.grids, strict=True):
+            name = header.name if isinstance(header.cells, Tile) else ""
+            digest.update(ascii((name, header.version, *coding, _plain(grid))).encode())
+        return digest.hexdigest()[:32]
+
+    @property
+    def label(self) -> str:
+        """The option and what it names, for messages."""
+        first, *rest = self._sources()
+        return f"{self.option} {first}{' ...' if rest else ''}"
+
+    def _sources(self) -> list[str]:
+        items = listed(self.source)
+        return sorted({"(array)" if isinstance(i, xr.DataArray) else redact(os.fspath(i)) for i in items})
+
+    def description(self) -> dict[str, Any]:
+        sources = self._sources()
+        if len(sources) > _SOURCES_SHOWN:
+            sources[_SOURCES_SHOWN - 1 :] = [f"and {len(sources) - _SOURCES_SHOWN + 1} more"]
+        files = sum(isinstance(header.cells, Tile) for header in self.headers)
+        return {"sources": sources, "files": files, "fingerprint": self.fingerprint}
+
+    def _refuse_strays(self) -> None:
+        if len(self.grids) == 1:
+            return
+        west = sorted(self.grids, key=lambda grid: grid.transform.c)
+        crs = grids.metric_crs(west[len(west) // 2])
+        unit = 1.0 if crs is None else grids.parsed(crs).axis_info[0].unit_conversion_factor
+        # What the survey's projection cannot reach is half the Earth away.
+        boxes = np.nan_to_num(grids.footprints(self.grids, crs) * unit, nan=2e7, posinf=2e7, neginf=2e7)
+        for axis in (0, 1):
+            order = np.argsort(boxes[:, axis], kind="stable")
+            gaps = boxes[order[1:], axis] - np.maximum.accumulate(boxes[order[:-1], axis + 2])
+            if gaps[at := int(gaps.argmax())] > MAX_GAP:
+                stray, other = order[at : at + 2] if at + 1 < len(order) / 2 else order[at : at + 2][::-1]
+                raise InputError(
+                    f"{self.headers[stray].name} lies {gaps[at] / 1000:,.0f} km from the other tiles of "
+                    f"{self.option}, such as {self.headers[other].name}, and the limit is "
+                    f"{MAX_GAP // 1000} km. Leave it out, or correct its georeferencing."
+                )
+
+    def resampled_to(self, grid: Grid) -> list[AlignedTiles]:
+        return [lattice for lattice in self.aligned_tiles if grids.place_on(lattice.grid, grid) is None]
+
+    def raster_on(self, grid: Grid, *, in_colour: bool = False) -> Raster:
+        """The cells on another grid. Those that need no resampling come first where tiles overlap."""
+        exact: list[tuple[Raster, Window]] = []
+        warped: list[tuple[Raster, Window]] = []
+        token = tokenize(
+            self.fingerprint, ascii([_plain(grid), *(header.address for header in self.headers)])
+        )
+        for index, lattice in enumerate(self.aligned_tiles):
+            if place := grids.place_on(lattice.grid, grid):
+                moved = [window.relative_to(grid.whole.relative_to(place)) for window in lattice.places]
+                exact.append((self._joined(lattice.members, moved, grid, f"{token} {index}"), grid.whole))
+                continue
+            box = grids.footprints([lattice.grid], grid.crs)[0]
+            # A raster that reaches beyond what the grid's projection can show may lie anywhere in the grid.
+            reach = grids.covering(grid.transform, box) if np.isfinite(box).all() else grid.whole
+            if place := common(reach, grid.whole):
+                from canopyslope.io.rasters.warp import Warp, Warped
+
+                own = self._joined(lattice.members, lattice.places, lattice.grid, f"{token} {index}")
+                warp = Warp(lattice.grid, grid.part(place), in_colour)
+                warped.append((Warped(own, warp, f"{token} {index}"), place))
+        return _overlaid(exact + warped, grid, token)
+
+    def _joined(self, members: list[int], places: list[Window], grid: Grid, token: str) -> Raster:
+        tiles, tile_places = [], []
+        layers: list[tuple[Raster, Window]] = []
+        for index, place in zip(members, places, strict=True):
+            cells, coding = self.headers[index].cells, self.codings[index]
+            if isinstance(cells, Tile):
+                tiles.append(replace(cells, coding=coding))
+                tile_places.append(place)
+            elif isinstance(cells, np.ndarray):
+                layers.append((ArrayRaster(coding.decode(cells)), place))
+            else:
+                decoded = cells.map_blocks(coding.decode, meta=np.empty((0, 0), np.float32))
+                layers.append((ArrayRaster(decoded), place))
+        if tiles:
+            layers.insert(0, (Mosaic(tiles, tile_places, f"{token} tiles"), grid.whole))
+        return _overlaid(layers, grid, token)
+
+
+def _overlaid(layers: list[tuple[Raster, Window]], grid: Grid, token: str) -> Raster:
+    if len(layers) == 1 and layers[0][1] == grid.whole:
+        return layers[0][0]
+    return Overlay([raster for raster, _ in layers], [place for _, place in layers], token)
+
+
+def _plain(grid: Grid) -> tuple[Any, ...]:
+    return *grid.shape, *map(float, grid.transform[:6]), grid.crs

@@ -1,0 +1,1 @@
+"""What each kind of raster says of itself, and its cells."""

@@ -1,0 +1,313 @@
+"""A survey, in whatever form it was delivered, as one lazy Dataset on one grid."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+from canopyslope.errors import NO_DTM, InputError
+from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window
+from canopyslope.io.rasters import grids
+from canopyslope.io.rasters.checks.assumptions import (
+    INPUTS,
+    Notices,
+    check_datums,
+    height_codings,
+    settle_crs,
+)
+from canopyslope.io.rasters.coverage import Coverage, Raster
+from canopyslope.io.rasters.delivery import Delivery, read_headers
+from canopyslope.io.rasters.files.headers import MAX_SIDE, Header
+from canopyslope.io.rasters.files.tile import Tile
+from canopyslope.io.rasters.grids import Grid
+from canopyslope.io.rasters.mosaic import Sum, common
+from canopyslope.io.rasters.units import parse_crs, z_units
+from canopyslope.io.storage.folder import is_url
+
+MAX_GRID_CELLS = 10**12
+MAX_CHUNKS = 10**6
+MAX_CHUNK_SIZE = 16384
+COARSE_DTM = 5.5  # m
+MAX_RESAMPLING = 1000  # times coarser
+MAX_REFINING = 50  # times finer
+
+
+def open_survey(
+    dtm: Any,
+    dsm: Any = None,
+    *,
+    chm: Any = None,
+    crs: Any = None,
+    z_unit: str | None = None,
+    nodata: float | None = None,
+    resolution: float | None = None,
+    bounds: Any = None,
+    chunk_size: int | None = None,
+) -> xr.Dataset:
+    """Open a DTM and a DSM as one lazy Dataset, from their headers alone.
+
+    The variables `dtm` and `dsm` lie on the DSM's grid, north up, in float32 metres, with NaN where missing.
+    Whatever was assumed or converted is logged, and kept in `attrs["notices"]`.
+
+    Parameters
+    ----------
+    dtm, dsm
+        A file, a folder of tiles, a glob, a URL, a DataArray, or a list of these. The DSM may be left out.
+        One Dataset with the variables `dtm` and `dsm` (or `chm`) stands for both.
+    chm
+        Heights above the ground, in place of the DSM, which is then DTM + CHM.
+    crs
+        The CRS of inputs that have none, such as "EPSG:2193".
+    z_unit
+        The unit of the heights, whatever the files say: "m", "ft", "us-ft", "dm" or "cm"; or that of one
+        input, as in "chm=cm".
+    nodata
+        A stored value that marks missing cells, besides those that the files declare.
+    resolution
+        The cell size to resample to, in metres.
+    bounds
+        (xmin, ymin, xmax, ymax) of the part that is wanted, in the CRS of the grid.
+    chunk_size
+        The side of a chunk in cells; by default that of a DataArray's own chunks, or 1024. It changes no result.
+    """
+    if isinstance(dtm, xr.Dataset) and "dtm" in dtm:
+        layers = _layers_of(dtm)
+        if dsm is None and chm is None:
+            dsm, chm = layers.get("dsm"), layers.get("chm")
+        dtm = layers["dtm"]
+    if dtm is None:
+        raise InputError(
+            NO_DTM if chm is not None or dsm is not None else "There is no DTM. Give one with --dtm."
+        )
+    if dsm is not None and chm is not None:
+        raise InputError("--dsm and --chm exclude each other. Give the DSM if you have one.")
+    z_units(z_unit, ["dtm", "dsm", "chm"])
+    options = {
+        "crs": None if crs is None else parse_crs(crs).to_string(),  # type: ignore[union-attr]
+        "z_unit": z_unit,
+        "nodata": _nodata(nodata),
+        "resolution": _resolution(resolution),
+        "bounds": checked_bounds(bounds),
+    }
+    sources = {
+        name: source for name, source in {"dtm": dtm, "dsm": dsm, "chm": chm}.items() if source is not None
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    return _plan(sources, given, checked_chunk_size(chunk_size), {}).to_dataset()
+
+
+def coverage_of(survey: xr.Dataset) -> Coverage:
+    """The coverage behind a survey, or a new one if the Dataset was changed or made by other means."""
+    if not isinstance(survey, xr.Dataset) or "dtm" not in survey:
+        raise InputError("A survey is a Dataset with the variables dtm and dsm. Make one with open_survey.")
+    if coverage := Coverage.behind(survey):
+        return coverage
+    return _plan(_layers_of(survey), {}, None, survey.attrs)
+
+
+def _layers_of(survey: xr.Dataset) -> dict[str, xr.DataArray]:
+    names = ["dtm", *[name for name in ("dsm", "chm") if name in survey][:1]]
+    # Arithmetic may drop the units of heights that are in metres already, and their CRS may be in feet.
+    units = {"units": "m"} if "inputs" in survey.attrs else {}
+    shared = units | {key: survey.attrs[key] for key in ["crs"] if key in survey.attrs}
+    return {name: survey[name].assign_attrs(shared | survey[name].attrs) for name in names}
+
+
+def align_raster(
+    source: Any, geobox: GeoBox, *, option: str, as_flags: bool = False
+) -> tuple[Raster, dict[str, Any]]:
+    """Any raster, lazily on the given grid with its values as they are, and its entry for the inputs."""
+    headers = read_headers(source, option)
+    delivery = Delivery(
+        option, source, headers, [header.coding(1.0, None)._replace(as_flags=as_flags) for header in headers]
+    )
+    grid = Grid.of(geobox)
+    check_overlap(delivery, [grid], "the survey", grid.crs)
+    return delivery.raster_on(grid), delivery.description()
+
+
+def _plan(
+    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, told: Mapping[str, Any]
+) -> Coverage:
+    notices = Notices()
+    headers = {name: read_headers(source, f"--{name}") for name, source in sources.items()}
+    _check_roles(headers)
+    headers = settle_crs(headers, parse_crs(options.get("crs")), notices)
+    check_datums(headers, notices)
+    codings = height_codings(headers, options.get("z_unit"), options.get("nodata"), notices)
+    inputs = {name: Delivery(f"--{name}", sources[name], headers[name], codings[name]) for name in sources}
+
+    *_, leading = inputs.values()
+    grid = _grid_of(leading, options.get("resolution"))
+    if len(inputs) > 1:
+        check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
+    window = _crop(grid, options.get("bounds"))
+    chunk_size = chunk_size or _own_chunk_size(leading.source)
+    check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
+
+    rasters = {name: delivery.raster_on(grid) for name, delivery in inputs.items()}
+    if "chm" in rasters:
+        rasters["dsm"] = Sum(rasters["dtm"], rasters.pop("chm"))
+    for name, delivery in inputs.items():
+        _note_layout(name, delivery, grid, notices)
+    described = {name: delivery.description() for name, delivery in inputs.items()}
+    attrs = {"inputs": described | {"options": options}, **notices.tell(told)}
+    return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
+
+
+def _own_chunk_size(source: Any) -> int | None:
+    """That of a DataArray in Dask chunks, unless they are strips or too large to work on."""
+    if not isinstance(source, xr.DataArray) or source.chunks is None:
+        return None
+    sides = sorted(source.data.chunksize)[-2:]
+    suits = source.data.npartitions > 1 and sides[1] <= min(4 * sides[0], 2 * DEFAULT_CHUNK_SIZE)
+    return sides[1] if suits else None
+
+
+def _check_roles(inputs: Mapping[str, list[Header]]) -> None:
+    """Refuses files that cannot be what they are given as."""
+    roles: dict[str, str] = {}
+    for name, headers in inputs.items():
+        for header in headers:
+            if not isinstance(header.cells, Tile):
+                continue
+            if header.dtype == np.uint8 and not header.is_scaled and name != "chm":
+                raise InputError(
+                    f"{header.name} holds 8-bit values, so it is a hillshade or another picture. "
+                    f"Give --{name} the raster of heights itself."
+                )
+            if not os.path.isabs(header.name) and not is_url(header.name):
+                continue
+            # Links and other spellings of a path lead to the same file.
+            file = header.address if is_url(header.name) else os.path.realpath(header.name)
+            if roles.setdefault(file, name) != name:
+                raise InputError(
+                    f"The same file is given twice: {header.name} is in both --dtm and --{name}. "
+                    "Give the ground as --dtm and the canopy surface as --dsm."
+                )
+
+
+def _grid_of(leading: Delivery, resolution: float | None) -> Grid:
+    sizes = leading.aligned_tiles[0].grid.cell_size
+    if resolution and not min(sizes) / MAX_REFINING <= resolution <= min(sizes) * MAX_RESAMPLING:
+        raise InputError(
+            f"--resolution {resolution:g} does not suit the {min(sizes):.3g} m cells of {leading.label}. "
+            f"Give metres, from {min(sizes) / MAX_REFINING:.3g} to {min(sizes) * MAX_RESAMPLING:.4g}."
+        )
+    grid = grids.choose_grid(leading.aligned_tiles, resolution)
+    if max(grid.shape) > MAX_SIDE or math.prod(grid.shape) > MAX_GRID_CELLS:
+        raise InputError(
+            f"{leading.label} spans {grid.shape[1]:,} × {grid.shape[0]:,} cells, and the limit is "
+            f"{MAX_SIDE:,} a side and {MAX_GRID_CELLS:,} in all. Give fewer tiles, or a coarser --resolution."
+        )
+    return grid
+
+
+def check_overlap(delivery: Delivery, others: list[Grid], label: str, crs: str | None) -> None:
+    assert delivery.aligned_tiles  # a stray tile is the better message
+    own, theirs = grids.footprints(delivery.grids, crs), grids.footprints(others, crs)
+    if not any(((own[:, :2] < box[2:]) & (own[:, 2:] > box[:2])).all(axis=1).any() for box in theirs):
+        extents = [grids.describe_extent(grids.envelope(boxes)) for boxes in (own, theirs)]
+        raise InputError(
+            f"{delivery.label} ({extents[0]}) and {label} ({extents[1]}) do not overlap. "
+            "Check that both are of the same place, and that each has the right CRS."
+        )
+
+
+def _crop(grid: Grid, bounds: list[float] | None) -> Window:
+    if bounds is None:
+        return grid.whole
+    if window := common(grids.covering(grid.transform, np.clip(bounds, -1e12, 1e12).tolist()), grid.whole):
+        return window
+    raise InputError(
+        f"--bounds ({grids.describe_extent(bounds)}) and the survey ({grid.extent()}) do not overlap. "
+        f"Give xmin, ymin, xmax and ymax in the survey's coordinates ({grids.crs_name(grid.crs)})."
+    )
+
+
+def check_chunks(window: Window, size: int) -> None:
+    if (count := math.prod(math.ceil(side / size) for side in window.shape)) > MAX_CHUNKS:
+        raise InputError(
+            f"Chunks of {size} cells a side would number {count:,}, and the limit is {MAX_CHUNKS:,}. "
+            "Give a larger --chunk-size, or a part of the survey with --bounds."
+        )
+
+
+def _note_layout(name: str, delivery: Delivery, grid: Grid, notices: Notices) -> None:
+    if resampled := delivery.resampled_to(grid):
+        own = resampled[0].grid
+        part = "" if len(resampled) == len(delivery.aligned_tiles) else "some tiles of "
+        reason = " They do not line up with it." if _describe(own) == _describe(grid) else ""
+        if grids.is_rotated(own):
+            reason = " Their grid is rotated."
+        elif grids.is_world_wide(own.crs):
+            reason = " Slopes need a grid in metres on the ground."
+        target = f"a grid of {_describe(grid)}"
+        notices.add(f"Cells of {part}{INPUTS} ({_describe(own)}) are resampled to {target}.{reason}", name)
+    if name == "dtm" and (cell := max(delivery.aligned_tiles[0].grid.cell_size)) > COARSE_DTM:
+        text = (
+            f"The DTM has cells of {cell:.3g} m, which miss the ground under single trees. Slopes, DV and the bias "
+            "come out too small, and heights are wrong by the relief between its cells. Give a DTM from the LiDAR."
+        )
+        notices.add(text, name, logging.WARNING)
+    seen: dict[Grid, Header] = {}
+    for own, header in zip(delivery.grids, delivery.headers, strict=True):
+        if (first := seen.setdefault(own, header)).name != header.name:
+            text = (
+                f"{first.name} and {header.name} cover the same cells, and the first counts where both are "
+                f"valid. If they are not both tiles of {INPUTS}, choose the right ones with a glob."
+            )
+            notices.add(text, name, logging.WARNING)
+            break
+
+
+def _describe(grid: Grid) -> str:
+    sizes = dict.fromkeys(f"{size:.3g}" for size in grid.cell_size[::-1])
+    return f"{' × '.join(sizes)} m" + (f" in {grids.crs_name(grid.crs)}" if grid.crs else "")
+
+
+def _as_number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.inf
+
+
+def _nodata(value: Any) -> float | None:
+    if value is None or str(value).lower().lstrip("+-") in ("nan", "inf"):  # these are missing anyway
+        return None
+    if math.isinf(number := _as_number(value)):
+        raise InputError(f"--nodata cannot be '{value}'. Give the number that marks missing cells.")
+    return number
+
+
+def _resolution(value: Any) -> float | None:
+    if value is not None and not 0 < _as_number(value) < math.inf:
+        raise InputError(f"--resolution cannot be {value}. Give the cell size in metres, above 0.")
+    return None if value is None else float(value)
+
+
+def checked_bounds(value: Any) -> list[float] | None:
+    if value is None:
+        return None
+    parts = value.replace(",", " ").split() if isinstance(value, str) else value
+    box = [_as_number(part) for part in parts] if np.iterable(parts) else []
+    if len(box) != 4 or not all(map(math.isfinite, box)) or box[0] >= box[2] or box[1] >= box[3]:
+        raise InputError(
+            f"--bounds cannot be {value}. Give xmin, ymin, xmax and ymax, each minimum below its maximum."
+        )
+    return box
+
+
+def checked_chunk_size(value: Any) -> int | None:
+    if value is not None and not (isinstance(value, Integral) and 1 <= int(value) <= MAX_CHUNK_SIZE):
+        raise InputError(f"--chunk-size cannot be {value}. Give a whole number from 1 to {MAX_CHUNK_SIZE}.")
+    return None if value is None else int(value)

@@ -1,0 +1,110 @@
+"""Polygons on a grid. A cell is in a polygon if its centre is, and a centre on a shared border is in one only."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import shapely
+from affine import Affine
+from dask.base import tokenize
+
+from canopyslope.grid import Window
+from canopyslope.io.rasters.coverage import Raster
+from canopyslope.io.rasters.mosaic import as_array, chunk_windows
+from canopyslope.methods.cells.spans import paint_spans, row_spans
+
+# Borders often run through cell centres. This moves them off by more than rounding can bring back.
+_NUDGE = np.array([1e-5, 1.618e-5])
+
+
+class Zones:
+    def __init__(self, polygons: Any, transform: Affine) -> None:
+        corner, size = np.array([transform.c, transform.f]), np.array([transform.a, transform.e])
+        self.shapes = shapely.transform(
+            np.asarray(polygons, object), lambda xy: (xy - corner) / size - 0.5 - _NUDGE
+        )
+        self._index = shapely.STRtree(self.shapes)
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Zones:
+        return self
+
+    def near(self, window: Window, predicate: str = "intersects") -> np.ndarray:
+        """The polygons that the window's centres touch; or, with "within", that hold them all."""
+        top, bottom, left, right = window
+        return np.sort(
+            self._index.query(shapely.box(left - 0.01, top - 0.01, right - 0.99, bottom - 0.99), predicate)
+        )
+
+    def spans(self, window: Window) -> np.ndarray:
+        """Rows of (polygon, row, first column, end column) within the window."""
+        return spans_of(self.shapes, window)
+
+
+def spans_of(shapes: np.ndarray, window: Window) -> np.ndarray:
+    parts, of_shape = shapely.get_parts(shapes, return_index=True)
+    rings, of_part = shapely.get_rings(parts, return_index=True)
+    points, of_ring = shapely.get_coordinates(rings, return_index=True)
+    joined = of_ring[1:] == of_ring[:-1]
+    edges = np.hstack([points[:-1], points[1:]])[joined]
+    edges = np.where(edges[:, 1:2] <= edges[:, 3:], edges, np.roll(edges, 2, axis=1))
+    starts = np.searchsorted(of_shape[of_part[of_ring[1:][joined]]], np.arange(len(shapes) + 1))
+    return row_spans(edges, starts, *window)
+
+
+@dataclass(frozen=True)
+class Painted:
+    """A raster that is 1 inside the polygons, and 0 outside."""
+
+    zones: Zones
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(b"".join(sorted(shapely.to_wkb(self.zones.shapes)))).hexdigest()[:16]
+
+    def has_data(self, window: Window) -> bool:
+        return bool(len(self.zones.near(window)))
+
+    def covers(self, window: Window) -> bool:
+        return bool(len(self.zones.near(window, "within")))
+
+    def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
+        name = f"paint-{tokenize(self.fingerprint, list(row_edges), list(col_edges))}"
+        tasks = {
+            (name, *chunk): (partial(_paint, self.zones.shapes[self.zones.near(window)], window),)
+            for chunk, window in chunk_windows(row_edges, col_edges)
+        }
+        return as_array(name, tasks, row_edges, col_edges)
+
+
+def _paint(shapes: np.ndarray, window: Window) -> np.ndarray:
+    cells = np.zeros(window.shape, np.float32)
+    corner = np.array([0, window.top, window.left, window.left], np.int32)
+    paint_spans(cells, spans_of(shapes, Window(*map(int, window))) - corner, 1.0)
+    return cells
+
+
+@dataclass(frozen=True)
+class Mask:
+    """1 where a cell is in any of `within`, if there are any, and in none of `excluded`; else 0."""
+
+    within: list[Raster]
+    excluded: list[Raster]
+
+    def has_data(self, window: Window) -> bool:
+        wanted = not self.within or any(raster.has_data(window) for raster in self.within)
+        return wanted and not any(
+            isinstance(raster, Painted) and raster.covers(window) for raster in self.excluded
+        )
+
+    def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
+        def in_any(rasters: list[Raster]) -> Any:
+            return sum(raster.read(row_edges, col_edges) > 0.5 for raster in rasters) > 0
+
+        kept = in_any(self.within) if self.within else True
+        return (kept & ~in_any(self.excluded) if self.excluded else kept).astype(np.float32)  # type: ignore[union-attr]

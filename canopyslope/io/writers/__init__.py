@@ -1,0 +1,1 @@
+"""Zarr, COG, GeoParquet and CSV."""

@@ -1,0 +1,245 @@
+"""Layers of a Zarr store as a cloud-optimised GeoTIFF. Workers compress the tiles, and one copies them."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import accumulate, islice, product
+from typing import Any, NamedTuple
+
+import dask
+import dask.threaded
+import numpy as np
+import xarray as xr
+from affine import Affine
+
+from canopyslope.errors import InputError
+from canopyslope.grid import Window
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.writers.tiff import TILE, Key, Tag, compress, level_shapes, read_tags, save_pyramid
+from canopyslope.io.writers.zarr_store import CODEC, MapStore, blocks_under, missing_cells, write_maps
+
+_BRANCH_LEVELS = 3  # so one job compresses 8 × 8 tiles and their overviews
+_DIRECTIONS = {"aspect"}  # the mean of 359° and 1° is not 180°
+
+
+def to_cog(
+    layer: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Computes a layer and writes it as a cloud-optimised GeoTIFF. A Dataset gives one band per variable.
+
+    `path` may be an fsspec URL. The file appears there only when it is whole. Until then its chunks wait in a
+    hidden Zarr store beside it, which lets any number of workers write at once.
+    """
+    folder, filename = Folder.holding(path)
+    with folder.expecting_to_write():
+        if folder.exists(filename):
+            if not folder.is_file(filename):
+                raise InputError(f"{folder / filename} is a folder. Give the name of a file.")
+            if not overwrite:
+                raise InputError(
+                    f"{folder / filename} exists. Pass overwrite=True to replace it, or choose another path."
+                )
+    with folder.scratch(f"{filename}.chunks") as scratch:
+        store = write_maps(layer, scratch / "maps.zarr")
+        # Cells that are in this process already gain nothing from a trip to a cluster.
+        scheduler = None if dask.is_dask_collection(layer) else dask.threaded.get
+        write_cogs([Cog(store, list(store.dtypes), scratch / "tiles", folder, filename)], on_dask(scheduler))
+
+
+def on_dask(scheduler: Any) -> Callable[[str, list[partial[Any]]], list[Any]]:
+    """Stages for `write_cogs` without progress, on that scheduler or else on the current one."""
+    return lambda _, jobs: list(
+        dask.compute(*(dask.delayed(job, pure=False)() for job in jobs), scheduler=scheduler)
+    )
+
+
+def store_to_cog(store: MapStore, name: str | Sequence[str], folder: Folder, filename: str) -> None:
+    """Writes one layer, or several as bands, by this thread alone."""
+    with folder.scratch(f"{filename}.tiles") as scratch:
+        cog = Cog(store, [name] if isinstance(name, str) else list(name), scratch, folder, filename)
+        cog.finish([job() for job in cog.jobs()])
+
+
+def write_cogs(
+    cogs: Sequence[Cog],
+    run: Callable[[str, list[partial[Any]]], list[Any]],
+    others: Sequence[partial[None]] = (),
+) -> None:
+    """`run` gives the results of a stage of jobs, in their order. The `others` go beside the copying."""
+    jobs = [cog.jobs() for cog in cogs]
+    branches = iter(run("Compressing", [job for own in jobs for job in own]))
+    copying = [
+        partial(cog.finish, list(islice(branches, len(own)))) for cog, own in zip(cogs, jobs, strict=True)
+    ]
+    run("Writing", [*others, *copying])
+
+
+class Branch(NamedTuple):
+    """One tile of an overview with all the finer ones under it, compressed end to end in a file of that name."""
+
+    name: str
+    root: Key
+    sizes: dict[Key, int]
+
+
+@dataclass(frozen=True)
+class Cog:
+    """Layers of a store on their way into a COG. Chunks that were never written cost nothing."""
+
+    store: MapStore
+    names: list[str]
+    #: Where the compressed tiles wait. All workers must see it.
+    scratch: Folder
+    folder: Folder
+    filename: str
+
+    def jobs(self) -> list[partial[Branch]]:
+        """Each compresses one branch."""
+        level, store = min(len(level_shapes(self.store.shape)) - 1, _BRANCH_LEVELS), self.store
+        written: dict[tuple[int, int], set[tuple[str, int, int]]] = defaultdict(set)
+        for name in self.names:
+            for chunk in store.written(name):
+                for root in blocks_under(store.chunk_window(*chunk), (TILE << level, TILE << level)):
+                    written[root].add((name, *chunk))
+        return [partial(self._compress_branch, (level, *root), written[root]) for root in sorted(written)]
+
+    def finish(self, branches: Sequence[Branch]) -> None:
+        """Makes the few overviews above the branches, and copies all tiles into place."""
+        roots = {branch.root: branch.name for branch in branches}
+        top = len(level_shapes(self.store.shape)) - 1, 0, 0
+        if roots and top not in roots:
+
+            def read(key: Key) -> np.ndarray:
+                return CODEC.decode(self.scratch.read(f"{roots[key]}.root"), np.empty_like(self._blank))
+
+            branches = [*branches, self._compress(top, set(roots), read, with_leaves=False)]
+        description, nodata = _describe(self.store, self.names, self._blank.dtype)
+        tiles: dict[Any, Any] = {}
+        for name, _, sizes in branches:
+            starts = accumulate(sizes.values(), initial=0)
+            tiles |= {
+                key: (name, start, size) for (key, size), start in zip(sizes.items(), starts, strict=False)
+            }
+        filler = None if self._blank.dtype.kind == "f" or not nodata else compress(self._blank)
+        with self.folder.publish(self.filename) as path:
+            save_pyramid(path, self.store.shape, description, tiles, self.scratch.open, filler)
+
+    @property
+    def _blank(self) -> np.ndarray:
+        dtype = np.result_type(*(self.store.dtypes[name] for name in self.names))
+        return missing_cells((TILE, TILE, len(self.names)), dtype)
+
+    def _compress_branch(self, root: Key, written: set[tuple[str, int, int]]) -> Branch:
+        under = (blocks_under(self.store.chunk_window(*chunk), (TILE, TILE)) for _, *chunk in written)
+        leaves = {(0, *tile) for tiles in under for tile in tiles}
+        return self._compress(root, leaves, _tile_reader(self.store, self.names, written, self._blank), True)
+
+    def _compress(
+        self, root: Key, leaves: set[Key], read: Callable[[Key], np.ndarray], with_leaves: bool
+    ) -> Branch:
+        averaged = [self.store.dtypes[name].kind == "f" and name not in _DIRECTIONS for name in self.names]
+        occupied = {
+            (up, row >> up - low, col >> up - low) for low, row, col in leaves for up in range(low, root[0])
+        }
+        compressed: dict[Key, bytes] = {}
+
+        def build(key: Key) -> np.ndarray:
+            """Depth first, so that only one tile of each level is in memory."""
+            (level, row, col), tile = key, read(key) if key in leaves else self._blank
+            for down, right in () if key in leaves else product((0, 1), repeat=2):
+                if (finer := (level - 1, 2 * row + down, 2 * col + right)) in occupied:
+                    quarter = tile[down * TILE // 2 :, right * TILE // 2 :][: TILE // 2, : TILE // 2]
+                    _halve(build(finer), averaged, quarter)
+            if with_leaves or key not in leaves:
+                compressed[key] = compress(tile)
+            return tile
+
+        name, tile = "_".join(map(str, root)), build(root)
+        # It refers to itself, and would hold all these tiles until the next garbage collection.
+        build = None  # type: ignore[assignment]
+        if root[0] < len(level_shapes(self.store.shape)) - 1:
+            self.scratch.write(f"{name}.root", CODEC.encode(tile))
+        self.scratch.write(name, b"".join(compressed.values()))
+        return Branch(name, root, {key: len(content) for key, content in compressed.items()})
+
+
+def _tile_reader(
+    store: MapStore, names: list[str], written: set[tuple[str, int, int]], blank: np.ndarray
+) -> Callable[[Key], np.ndarray]:
+    height, width = store.chunk_shape
+    read_chunk = lru_cache(4 * len(names))(store.read)
+
+    def read_tile(key: Key) -> np.ndarray:
+        tile, top, left = blank.copy(), key[1] * TILE, key[2] * TILE
+        for chunk in store.chunks_under(Window(top, top + TILE, left, left + TILE)):
+            down, right = chunk[0] * height - top, chunk[1] * width - left
+            for band, name in enumerate(names):
+                if (name, *chunk) in written:
+                    cells = read_chunk(name, *chunk)[
+                        max(-down, 0) : TILE - down, max(-right, 0) : TILE - right
+                    ]
+                    tile[max(down, 0) :, max(right, 0) :, band][: cells.shape[0], : cells.shape[1]] = cells
+        return tile
+
+    return read_tile
+
+
+def _halve(tile: np.ndarray, averaged: list[bool], out: np.ndarray) -> None:
+    """Each block of 2 × 2 cells as the mean of those that are not missing, or as its first."""
+    for band, average in enumerate(averaged):
+        cells = tile[..., band]
+        if not average:
+            out[..., band] = cells[::2, ::2]
+            continue
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = _block_sums(cells) / 4
+            if np.isnan(mean).any():
+                valid = ~np.isnan(cells)
+                mean = _block_sums(np.where(valid, cells, 0)) / _block_sums(valid.view(np.uint8))
+        out[..., band] = mean
+
+
+def _block_sums(cells: np.ndarray) -> np.ndarray:
+    rows = cells[::2] + cells[1::2]
+    return rows[:, ::2] + rows[:, 1::2]
+
+
+def _nodata(dtype: np.dtype, attrs: Mapping[str, Any]) -> float | None:
+    if dtype.kind == "f":
+        return np.nan
+    flags_and_ids = {"uint8": 255, "uint32": 0, "int64": 0}
+    return attrs.get("_FillValue", flags_and_ids.get(dtype.name))
+
+
+def _describe(store: MapStore, names: list[str], dtype: np.dtype) -> tuple[dict[int, Tag], float | None]:
+    """The tags that GDAL gives one cell of this map: its place, CRS, names and units. And its nodata."""
+    from rasterio.errors import NotGeoreferencedWarning
+    from rasterio.io import MemoryFile
+
+    metadata = store.folder.read_json(".zmetadata")["metadata"]
+    grid, bands = metadata["spatial_ref/.zattrs"], [metadata[f"{name}/.zattrs"] for name in names]
+    wanted = {_nodata(dtype, attrs) for attrs in bands}
+    nodata = wanted.pop() if len(wanted) == 1 else None  # a TIFF has one for all bands
+    profile = {
+        "count": len(names),
+        "dtype": dtype.name,
+        "crs": grid.get("crs_wkt"),
+        "transform": Affine.from_gdal(*map(float, grid["GeoTransform"].split())),
+        "nodata": nodata,
+    }
+    layout = {"photometric": "minisblack", "interleave": "pixel", "endianness": "little"}
+    with MemoryFile() as file, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        with file.open(driver="GTiff", width=1, height=1, **profile, **layout) as cell:
+            cell.descriptions = names
+            cell.units = [str(attrs.get("units", "")) for attrs in bands]
+            cell.scales = [attrs.get("scale_factor", 1) for attrs in bands]
+            cell.offsets = [attrs.get("add_offset", 0) for attrs in bands]
+            for band, attrs in enumerate(bands, 1):
+                if isinstance(attrs.get("long_name"), str):
+                    cell.update_tags(band, long_name=attrs["long_name"])
+        return read_tags(file.read()), nodata

@@ -1,0 +1,1 @@
+"""Allometry, models fitted to plots, their estimators, and the bias of slope."""

@@ -1,0 +1,1 @@
+"""Canopy heights without the error of the slope."""

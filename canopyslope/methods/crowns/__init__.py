@@ -1,0 +1,1 @@
+"""Which cells make up each crown, and what follows from its shape."""

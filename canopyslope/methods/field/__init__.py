@@ -1,0 +1,1 @@
+"""Comparisons with trees and plots that were measured in the field."""

@@ -1,0 +1,1 @@
+"""From returns to ground, noise, terrain and surface."""

@@ -1,0 +1,137 @@
+"""The canopy as surveyed, and mended so that single pulses do not decide what is a tree.
+
+Pulses that went deep into a crown, and cells that none hit. Either would cut a crown in two.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from canopyslope.methods.cells.disk import cells_within
+from canopyslope.methods.kernel import Spacing, kernel
+
+GAP_HEIGHT = 2.0  # m; lower vegetation is no canopy
+BLUR = 0.28  # m; the size of a shoot, as the σ of a Gaussian
+PIT_RADIUS, PIT_DEPTH = 0.55, 2.0  # m; a hollow so narrow and so deep is a way between branches
+MEND_REACH = 2 * PIT_RADIUS + 2.5 * BLUR  # m, and a cell more
+
+FEWEST_NEIGHBOURS = 6  # the corner of a missing tile has five
+
+
+class Surface(NamedTuple):
+    """A DSM, or a CHM that is taken for one on level ground."""
+
+    cells: np.ndarray
+    #: Without pits and one-cell gaps; and that again without hollows between branches, and without shoots.
+    filled: np.ndarray
+    smooth: np.ndarray
+    #: `cells` and `filled` above the ground, and the ground.
+    chm: np.ndarray
+    heights: np.ndarray
+    dtm: np.ndarray
+
+    @classmethod
+    def level(cls, chm: np.ndarray, spacing: Spacing) -> Surface:
+        filled, smooth = _mend(chm, spacing)
+        return cls(chm, filled, smooth, chm, filled, np.zeros(chm.shape, np.float32))
+
+    @classmethod
+    def unmended(cls, cells: np.ndarray, chm: np.ndarray, dtm: np.ndarray) -> Surface:
+        return cls(cells, cells, cells, chm, chm, dtm)
+
+    def on(self, dtm: np.ndarray, dsm: np.ndarray, spacing: Spacing) -> Surface:
+        """The same heights on their real ground."""
+        return Surface(dsm, *_mend(dsm, spacing), self.chm, self.heights, dtm)
+
+
+def _mend(cells: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
+    filled = fill_pits(cells)
+    high, wide = cells_within(PIT_RADIUS, spacing)
+    smooth = close_pits(filled, high, wide, PIT_DEPTH) if high or wide else filled
+    down, across = gaussian(BLUR, spacing)
+    return filled, blur(smooth, down, across) if len(down) * len(across) > 1 else smooth
+
+
+def gaussian(sigma: float, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of a blur, along columns and along rows."""
+    reaches = zip(cells_within(2.5 * sigma, spacing), spacing, strict=True)
+    down, across = (np.exp(-0.5 * (size * np.arange(-n, n + 1) / sigma) ** 2) for n, size in reaches)
+    return down.astype(np.float32), across.astype(np.float32)
+
+
+@kernel
+def fill_pits(surface: np.ndarray) -> np.ndarray:
+    """No cell stays under its third lowest neighbour, which spares planes and valleys. Gaps get the mean."""
+    rows, cols = surface.shape
+    filled, infinite, zero = surface.copy(), np.float32(np.inf), np.float32(0)
+    for row in range(1, rows - 1):
+        north, here, south, result = surface[row - 1], surface[row], surface[row + 1], filled[row]
+        # Without branches, so that the compiler can take eight cells at a time.
+        for west in range(cols - 2):
+            col, east = west + 1, west + 2
+            first = second = third = infinite
+            total = count = zero
+            for other in (
+                north[west], north[col], north[east], here[west], here[east],
+                south[west], south[col], south[east],
+            ):  # fmt: skip
+                valid = other == other
+                total, count = total + (other if valid else zero), count + np.float32(valid)
+                z = other if valid else infinite
+                third = second if z < second else (z if z < third else third)
+                second = first if z < first else (z if z < second else second)
+                first = z if z < first else first
+            own = here[col]
+            mended = total / count if own != own else (third if own < third else own)
+            result[col] = mended if count >= FEWEST_NEIGHBOURS else own
+    return filled
+
+
+@kernel
+def blur(surface: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """The weighted mean along columns and then along rows. Missing cells take no part, and stay missing."""
+    rows, cols = surface.shape
+    high, wide, zero = len(down) // 2, len(across) // 2, np.float32(0)
+    smooth = np.empty_like(surface)
+    line = np.full(cols + 2 * wide, np.nan, np.float32)
+    total, weight = np.empty(cols, np.float32), np.empty(cols, np.float32)
+    for row in range(rows):
+        for vertical in (True, False):
+            own, result = (surface[row], line[wide:]) if vertical else (line[wide:], smooth[row])
+            total[:], weight[:] = 0, 0
+            for k, share in enumerate(down if vertical else across):
+                if vertical and not 0 <= row + k - high < rows:
+                    continue
+                other = surface[row + k - high] if vertical else line[k:]
+                for col in range(cols):
+                    rise = other[col] - own[col]  # smaller than an elevation, and so more exact
+                    total[col] += share * rise if rise == rise else zero
+                    weight[col] += share if rise == rise else zero
+            for col in range(cols):
+                result[col] = own[col] + total[col] / weight[col]
+    return smooth
+
+
+def close_pits(surface: np.ndarray, high: int, wide: int, depth: float) -> np.ndarray:
+    """The closing by a box of these half-sides, in the cells that it raises by more than `depth`."""
+    closed = -_box_maximum(-_box_maximum(surface, high, wide), high, wide)
+    return np.where(closed - surface > np.float32(depth), closed, surface)
+
+
+@kernel
+def _box_maximum(surface: np.ndarray, high: int, wide: int) -> np.ndarray:
+    rows, cols = surface.shape
+    highest, line = surface.copy(), np.full(cols + 2 * wide, np.nan, np.float32)
+    for row in range(rows):
+        column, result = line[wide:], highest[row]
+        column[:cols] = -np.inf
+        for other in surface[max(row - high, 0) : row + high + 1]:
+            for col in range(cols):
+                column[col] = other[col] if other[col] > column[col] else column[col]
+        for k in range(2 * wide + 1):
+            shifted = line[k:]
+            for col in range(cols):
+                result[col] = shifted[col] if shifted[col] > result[col] else result[col]
+    return highest

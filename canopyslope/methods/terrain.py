@@ -1,0 +1,67 @@
+"""The slope of the ground by Horn's 3 × 3 differences, as in GDAL.
+
+xarray-spatial gives the same values, but it compiles anew in every process and takes one cell at a time.
+
+Aspect and mean slope of the ground, in degrees.
+"""
+
+import numpy as np
+import xarray as xr
+
+from canopyslope.methods.cells.disk import disk
+from canopyslope.methods.cells.focal import focal_mean_angle
+from canopyslope.methods.kernel import Spacing, kernel
+
+
+@kernel
+def horn_slope(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
+    """Degrees; missing where any of the nine cells is."""
+    rows, cols = dtm.shape
+    slope = np.full((rows, cols), np.nan, np.float32)
+    per_row, per_col = 1 / (8 * spacing[0]), 1 / (8 * spacing[1])
+    for row in range(1, rows - 1):
+        north, here, south, degrees = dtm[row - 1], dtm[row], dtm[row + 1], slope[row]
+        for west in range(cols - 2):
+            col, east = west + 1, west + 2
+            # The factor 2.0 makes the sums float64, and the centre only hands on its NaN.
+            dx = (north[east] - north[west]) + 2.0 * (here[east] - here[west]) + (south[east] - south[west])
+            dy = (south[west] - north[west]) + 2.0 * (south[col] - north[col]) + (south[east] - north[east])
+            degrees[col] = _angle((dx * per_col) ** 2 + (dy * per_row) ** 2) + 0 * here[col]
+    return slope
+
+
+@kernel
+def _angle(tan_squared: float) -> float:
+    """The arctangent in degrees, good to 10⁻⁶, in operations that the compiler can take four cells at a time."""
+    # Three times tan(θ/2) = tan θ / (1 + sec θ) brings θ under 12°, where Taylor's series is short.
+    t = np.sqrt(tan_squared) / (1 + np.sqrt(1 + tan_squared))
+    t /= 1 + np.sqrt(1 + t * t)
+    t /= 1 + np.sqrt(1 + t * t)
+    t2 = t * t
+    return 8 * (180 / np.pi) * t * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 * (1 / 7 - t2 * (1 / 9)))))
+
+
+def aspect(dtm: np.ndarray, spacing: Spacing, bearings: tuple[int, int]) -> np.ndarray:
+    """The direction downhill, clockwise from north; missing on level ground. x and y point to `bearings`."""
+    import xrspatial
+
+    # Not every xarray-spatial heeds the cell size here, so it is given squares and the answer is stretched.
+    # Without units it would guess them, and take the coordinates of a small chunk for degrees.
+    coords = [(name, np.arange(size), {"units": "m"}) for name, size in zip("yx", dtm.shape, strict=True)]
+    degrees = xrspatial.aspect(xr.DataArray(dtm, coords, attrs={"res": (1.0, 1.0), "units": "m"})).values
+    degrees[np.isnan(dtm) | (degrees < 0)] = np.nan
+    if spacing[0] != spacing[1]:
+        radians = np.radians(degrees)
+        degrees = np.degrees(np.arctan2(np.sin(radians) / spacing[1], np.cos(radians) / spacing[0]))
+    x, y = bearings
+    return (y + degrees if (x - y) % 360 == 90 else y - degrees) % 360
+
+
+def mean_slope(slopes: np.ndarray, dtm: np.ndarray, radius: float, spacing: Spacing) -> np.ndarray:
+    """The mean of the valid slopes in a disk; missing where the ground is."""
+    half_widths = disk(radius, spacing).half_widths
+    if half_widths.tolist() == [0]:
+        return slopes
+    mean = focal_mean_angle(slopes, half_widths)
+    mean[np.isnan(dtm)] = np.nan
+    return mean

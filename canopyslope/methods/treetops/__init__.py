@@ -1,0 +1,1 @@
+"""Detectors of treetops, and the pairing of CHM tops with apexes."""

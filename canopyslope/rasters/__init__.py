@@ -1,1 +1,0 @@
-"""Deliveries of raster tiles to one lazy survey. Nothing here knows any forestry."""

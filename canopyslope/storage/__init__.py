@@ -1,1 +1,0 @@
-"""Folders and URLs, and vector files and spreadsheets as plain values."""

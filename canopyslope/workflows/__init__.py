@@ -1,0 +1,1 @@
+"""The commands. Each reads, calls a method, and writes."""

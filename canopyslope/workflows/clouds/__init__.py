@@ -1,0 +1,1 @@
+"""The commands on point clouds: grid, classify and normalize."""

@@ -1,0 +1,184 @@
+"""Point clouds to dtm.tif and dsm.tif, resumably: decode each slab once, grid each chunk, join the chunks."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import shapely
+
+from canopyslope import __version__
+from canopyslope.engine.ledger import Ledger, claim
+from canopyslope.engine.progress import Progress
+from canopyslope.engine.scheduler import Scheduler
+from canopyslope.engine.scheduler import scheduler as open_scheduler
+from canopyslope.engine.stage import run_stage
+from canopyslope.errors import log
+from canopyslope.grid import Window
+from canopyslope.io.points.cloud import listing
+from canopyslope.io.points.gridder import Gridder
+from canopyslope.io.points.las import Role
+from canopyslope.io.points.spool import GROUND, Spool
+from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_gridding
+from canopyslope.io.rasters.coverage import Sparse
+from canopyslope.io.rasters.survey import align_raster
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.writers.cog import Cog, write_cogs
+from canopyslope.io.writers.zarr_store import MapStore
+from canopyslope.workflows.clouds.decoding import (
+    BYTES_PER_TASK,
+    Spools,
+    note_counts,
+    noted_counts,
+    spool_slabs,
+    with_ground,
+)
+
+if TYPE_CHECKING:
+    from canopyslope.workflows.runs.plan import Plan
+
+_LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
+_RECORD = "grid.json"
+
+
+def grid_points(
+    source: Any,
+    folder: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **options: Any,
+) -> GridPlan:
+    """Writes dtm.tif and dsm.tif. The `options` are those of `open_points`."""
+    plan = plan_gridding(source, option="SRC", **options)
+    with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
+        write_grids(plan, Folder(folder), opened, Progress(quiet), overwrite=overwrite)
+    return plan
+
+
+def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progress, overwrite: bool) -> Plan:
+    """The same run, reading from grids in `folder` in place of points.
+
+    Grids that are there already are kept if they are the right ones, even when the run is overwritten.
+    """
+    study, coverage = plan.study, plan.study.coverage
+    gridding = gridding_behind(coverage)
+    with_halo = coverage.window.grown(*study.halo(plan.needs)).clipped_to(gridding.gridder.lattice.whole)
+    gridding = replace(gridding, window=with_halo)
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
+    notes = write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
+    grids = {
+        name: Sparse(
+            align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
+            coverage.rasters[name].has_data,
+        )
+        for name in _LONG_NAMES
+    }
+    return replace(
+        plan,
+        study=replace(
+            study, coverage=replace(coverage.noting(**notes), rasters={**coverage.rasters, **grids})
+        ),
+    )
+
+
+def _manifest(plan: GridPlan) -> dict[str, Any]:
+    inputs = plan.attrs["inputs"]
+    facts = {"points": inputs["points"]["fingerprint"], **inputs["options"]}
+    return facts | {"window": list(plan.window), "version": __version__}
+
+
+def write_grids(
+    plan: GridPlan, folder: Folder, scheduler: Scheduler, progress: Progress, *, overwrite: bool = False
+) -> dict[str, list[str]]:
+    """Gives the notices and warnings of the work. It carries on from an earlier attempt with the same plan."""
+    products = [f"{name}.tif" for name in _LONG_NAMES]
+    scheduler.check_visible(folder)
+    with claim(
+        folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
+    ) as ledger:
+        if not all(map(folder.exists, products)):
+            spools = with_ground(
+                plan, spool_slabs(plan, ledger.work, scheduler, progress), ledger.work, scheduler, progress
+            )
+            store = _grid_chunks(plan, spools, ledger, scheduler, progress)
+            counts = noted_counts([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
+            notes = {"notices": _removals(counts), "warnings": _groundless(plan, spools)}
+            folder.write_json(_RECORD, folder.read_json(_RECORD) | {"notes": notes})
+            cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
+            write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
+        ledger.clean_up()
+    notes = folder.read_json(_RECORD)["notes"]
+    for level, kind in (logging.INFO, "notices"), (logging.WARNING, "warnings"):
+        for text in notes[kind]:
+            log.log(level, "%s", text)
+    return notes
+
+
+def _removals(counts: Counter[str]) -> list[str]:
+    kinds = {"high": "high above the canopy", "low": "far below the ground", "strays": "far from all others"}
+    noise = [f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind]]
+    classes = [f"{count:,} of {kind}" for kind, count in sorted(counts.items()) if kind not in kinds]
+    sentences = (
+        ("Returns removed as noise", noise),
+        ("Returns left out, which --drop-classes changes", classes),
+    )
+    return [f"{words}: {', '.join(parts)}." for words, parts in sentences if parts]
+
+
+def _groundless(plan: GridPlan, spools: Spools) -> list[str]:
+    """Of the files that have no ground, in them or in any other file."""
+    lattice, bare = plan.gridder.lattice, []
+    grounds = [
+        shapely.box(b.west, b.north, b.east, b.south) for spool in spools.all if (b := spool.boxes()[GROUND])
+    ]
+    index = shapely.STRtree(grounds)
+    for file in plan.files_in(plan.window.grown(-1, -1)):
+        north, south, west, east = lattice.box(lattice.window(file.bounds))
+        box = shapely.box(west, north, east, south)
+        if (
+            sum((box & grounds[near]).area for near in index.query(box)) < box.area / 10
+            and file.role is not Role.unclassified
+        ):
+            bare.append(file)
+    if not bare:
+        return []
+    return [
+        f"There are no ground points (class 2) in {listing(bare)}, so the terrain there is missing, apart from a "
+        "margin that neighbouring files reach. Give --ground filter to find it."
+    ]
+
+
+def _grid_chunks(
+    plan: GridPlan, spools: Spools, ledger: Ledger, scheduler: Scheduler, progress: Progress
+) -> MapStore:
+    gridder, size, (top, _, left, _) = plan.gridder, plan.chunk_size, plan.window
+    layers = {name: ("float32", {"units": "m", "long_name": text}) for name, text in _LONG_NAMES.items()}
+    # A store to each chunk size, because the size may change between attempts.
+    store = MapStore.create(ledger.work / f"{size}.zarr", plan.geobox[plan.window.slices], layers, size)
+    finished, jobs = store.written("dtm") & store.written("dsm"), []
+    for chunk in sorted(plan.window.occupied(size, plan.has_data)):
+        if ((chunk.top - top) // size, (chunk.left - left) // size) not in finished:
+            window = chunk.trimmed(plan.has_data)
+            near = spools.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo)))
+            place, noise = window.relative_to(plan.window), ledger.work / f"noise_{size}"
+            jobs.append(partial(_grid_chunk, gridder, window, near, store, place, noise))
+    run_stage("Gridding", jobs, scheduler, progress, done=len(finished))
+    return store
+
+
+def _grid_chunk(
+    gridder: Gridder, window: Window, spools: list[Spool], store: MapStore, place: Window, noise: Folder
+) -> None:
+    rasters, counts = gridder.rasters(window, spools)
+    note_counts(noise, f"{window.top}_{window.left}", counts)
+    for name, cells in rasters.items():
+        store.write(name, place, cells)

@@ -1,0 +1,144 @@
+"""Duan et al. (2015): the points of a crown, less the one ground elevation of its stem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+import shapely
+from dask.delayed import Delayed
+
+from canopyslope.errors import InputError
+from canopyslope.grid import DEFAULT_CHUNK_SIZE
+from canopyslope.io.points.cloud import open_cloud, same_crs
+from canopyslope.io.points.gridder import Gridder
+from canopyslope.io.points.spool import SURFACE, Spool, gather
+from canopyslope.io.points.survey import GridPlan, suitable_resolution
+from canopyslope.methods.points.lattice import Z_STEPS, Box
+from canopyslope.methods.points.terrain import ground_at
+from canopyslope.results.run import Run
+from canopyslope.settings import SHRUB_HEIGHT
+
+if TYPE_CHECKING:
+    import geopandas as gpd
+
+_BLOCK = 512  # m; the points of a slab are taken in squares of this size, however far they are spread
+_MOST_OFFSET = 5.0  # m between the run's ground and the cloud's, before they cannot be the same survey
+
+
+def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each plot, the plain and the crown-wise heights of the same points: the first returns above 1.8 m.
+
+    The polygons are in the run's CRS. Only the files near them are decoded.
+    """
+    plan, graph = open_for_run(source, run, None, None, "--points", dsm_method="idw"), dict[Any, Any]()
+    lattice = plan.gridder.lattice  # its method spools the first returns
+    windows = [lattice.window(polygon.bounds).grown(1, 1) for polygon in polygons]
+    keys = list({spool.key: None for window in windows for spool in plan.lazy_spools(window, graph)})
+    spools = list(dask.compute(*(Delayed(key, graph) for key in keys)))
+    normaliser = Normaliser(plan.gridder, spools, run, str(plan.cloud))
+    boxes = map(lattice.box, windows)
+    heights = []
+    for polygon, box in zip(polygons, boxes, strict=True):
+        points = gather(normaliser.spools, SURFACE, box)
+        points = points[shapely.intersects_xy(polygon, *lattice.coordinates(points))]
+        plain, corrected, _ = normaliser.heights(points, np.ones(len(points), bool))
+        heights.append((plain[plain > SHRUB_HEIGHT], corrected[plain > SHRUB_HEIGHT]))
+    return heights
+
+
+def open_for_run(
+    source: Any, run: Run, crs: Any, z_unit: str | None, option: str, dsm_method: str = "max"
+) -> GridPlan:
+    if "crown_id" not in run.maps or not run._folder.exists("trees.parquet"):
+        raise InputError(
+            f"{run._folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
+            "and without --no-trees."
+        )
+    # What the run was told of its points still holds.
+    told = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
+    classes = {name: told.get(name) for name in ("ground", "drop_classes")}
+    classes["ground_points"] = run.summary["inputs"].get("ground_points", {}).get("sources")
+    cloud = open_cloud(
+        source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option, **classes
+    )
+    if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
+        raise InputError(
+            f"{cloud} is in {cloud.crs.name}, but the run {run._folder} is in {run.crs.name}. "
+            "Give the run that was made from these points."
+        )
+    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run._geobox.boundingbox)):
+        raise InputError(f"{cloud} and the run {run._folder} do not overlap. Give the run of these points.")
+    lattice = cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0))
+    return GridPlan(cloud, Gridder(lattice, dsm_method=dsm_method), lattice.whole, DEFAULT_CHUNK_SIZE, {})
+
+
+@dataclass(frozen=True)
+class Normaliser:
+    gridder: Gridder
+    spools: list[Spool]
+    run: Run
+    subject: str  # of messages
+
+    def heights(self, points: np.ndarray, is_vegetation: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Plain heights and corrected heights in metres, and the trees' ids."""
+        lattice, reach = self.gridder.lattice, self.gridder.ground_reach
+        elevation, ids = points[:, 2] / Z_STEPS, np.zeros(len(points), np.int64)
+        plain, corrected = np.empty((2, len(points)))
+        for part in _blocks(points, lattice.length(_BLOCK)):
+            here = points.take(part, axis=0)
+            ground = self.gridder.ground(self.spools, Box.around(here).grown(reach + 1))[0]
+            plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
+            # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
+            canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
+            x, y = lattice.coordinates(points.take(canopy, axis=0))
+            ids[canopy] = self._cells_at(self.run.maps["crown_id"], x, y)
+            if {"chm", "chm_corrected"} <= set(self.run.maps):
+                error = self._cells_at(self.run.maps["chm"] - self.run.maps["chm_corrected"], x, y)
+                corrected[canopy] -= np.nan_to_num(error)
+            if (crowned := ids[canopy] != 0).any():
+                canopy = canopy[crowned]
+                stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
+                self._check_same_ground(stem - elevation[canopy] + plain[canopy], ids[canopy])
+                corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
+        return plain, corrected, ids
+
+    def _cells_at(self, layer: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """0 outside the run."""
+        (height, width), values = self.run._geobox.shape, np.zeros(len(x), layer.dtype)
+        grid = self.run._geobox.transform
+        rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
+        inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
+        if inside.any():
+            rows, cols = rows[inside], cols[inside]
+            part = layer.data[rows.min() : rows.max() + 1, cols.min() : cols.max() + 1]
+            # This is a task already, and so reads for itself.
+            values[inside] = part.compute(scheduler=dask.local.get_sync)[rows - rows.min(), cols - cols.min()]
+        return values
+
+    def _stem_elevations(self, ids: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        lattice = self.gridder.lattice
+        margin = 2 * self.run.summary["grid"]["crown_reach"] * lattice.cell / lattice.resolution
+        bounds = x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin
+        trees = self.run.read_trees(bounds, ["tree_id", "stem_elevation"]).set_index("tree_id")
+        return trees["stem_elevation"].reindex(ids).to_numpy(float)
+
+    def _check_same_ground(self, offsets: np.ndarray, ids: np.ndarray) -> None:
+        """Over many crowns, the ground below the points is as often above the stems' as below it."""
+        offsets = offsets[np.isfinite(offsets)]
+        if len(offsets) and abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
+            raise InputError(
+                f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
+                f"that of the run {self.run._folder}. Give the run of these points, or check --z-unit and the "
+                "vertical datum."
+            )
+
+
+def _blocks(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """The rows of `points` in each square of `size` steps."""
+    keys = points[:, 1] // size * 2**15 + points[:, 0] // size
+    order = np.argsort(keys, kind="stable")
+    return filter(len, np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))

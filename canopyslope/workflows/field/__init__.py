@@ -1,0 +1,1 @@
+"""A run against field trees and plots: validate and plots."""

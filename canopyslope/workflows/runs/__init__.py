@@ -1,0 +1,1 @@
+"""A whole run: plan, chunks, join and summary."""

@@ -1,0 +1,173 @@
+"""Joins the trees and the biomass that the chunks left.
+
+Workers sort, encode and sum the trees in strips across the survey. All that is left for one of them is to lay
+the finished bytes end to end.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyproj import CRS
+
+from canopyslope.engine.patches import trees
+from canopyslope.engine.patches.columns import BIOMASS_BANDS
+from canopyslope.grid import Window
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.writers import splice
+from canopyslope.io.writers.parquet import encode_points, read_arrays, read_records, write_arrays
+from canopyslope.io.writers.zarr_store import MapStore
+from canopyslope.methods.kernel import Spacing
+from canopyslope.methods.treetops.morphological import spherical_range
+from canopyslope.methods.treetops.pairing import Status
+from canopyslope.results import layout
+from canopyslope.results.biomass_grid import BiomassGrid
+from canopyslope.results.overview import thin
+from canopyslope.results.statistics import TreeStatistics
+from canopyslope.workflows.runs.chunk import chunk_name
+
+# Float sums follow the grouping, so strips follow the trees and not the chunks.
+ROW_GROUP = 65_536
+_BIOMASS_CHUNK = 512
+_FILES = {"trees": layout.TREES, "plain": layout.PLAIN_TREES, "duplicates": layout.DUPLICATE_TOPS}
+#: For each kind of table, the chunks that have rows in a strip: each with its first such row, and their count.
+Strip = dict[str, dict[Window, tuple[int, int]]]
+
+
+class Encoded(NamedTuple):
+    groups: dict[str, splice.RowGroup]
+    statistics: TreeStatistics
+    sample: trees.Table
+
+
+@dataclass(frozen=True)
+class TreeJoiner:
+    work: Folder
+    crs: CRS | None
+    dtypes: dict[str, dict[str, str]]
+    outlier_limit: float
+    undisplaced_within: float
+    count: int
+
+    @classmethod
+    def plan(
+        cls, work: Folder, records: dict[Window, dict[str, Any]], crs: CRS | None, spacing: Spacing
+    ) -> tuple[TreeJoiner, list[partial[Encoded]]]:
+        """From each chunk's record of its trees: the joiner, and one job for each strip."""
+        in_band: Counter[int] = Counter()
+        for chunk in records.values():
+            in_band.update(dict(zip(*chunk["tables"]["trees"]["bands"], strict=True)))
+        starts, filled = list[int](), 0
+        for band in sorted(in_band):
+            if filled >= ROW_GROUP:
+                starts, filled = [*starts, band], 0
+            filled += in_band[band]
+        strips: list[Strip] = [defaultdict(dict) for _ in range(len(starts) + 1)]
+        for window, chunk in records.items():
+            for kind, table in chunk["tables"].items():
+                (bands, counts), first = table["bands"], 0
+                for number, count in zip(
+                    np.searchsorted(starts, bands, "right").tolist(), counts, strict=True
+                ):
+                    start, so_far = strips[number][kind].get(window, (first, 0))
+                    strips[number][kind][window], first = (start, so_far + count), first + count
+
+        textures = [chunk["semivariance"] for chunk in records.values() if "semivariance" in chunk]
+        joiner = cls(
+            work,
+            crs,
+            {kind: table["dtypes"] for kind, table in next(iter(records.values()))["tables"].items()},
+            trees.outlier_limit(chunk["excess"] for chunk in records.values()),
+            spherical_range(np.sum(textures, 0), spacing) if textures else 0.0,
+            in_band.total(),
+        )
+        return joiner, [partial(joiner.encode, number, strip) for number, strip in enumerate(strips)]
+
+    def encode(self, number: int, strip: Strip) -> Encoded:
+        tables, groups = {kind: self._rows(kind, strip[kind]) for kind in _FILES}, {}
+        for kind, rows in tables.items():
+            if len(rows["x"]):
+                pages, groups[kind] = splice.split(self._encoded(rows))
+                self.work.write(f"strips/{kind}_{number}", pages)
+        statistics = TreeStatistics(self.undisplaced_within)
+        statistics.add(tables["trees"], tables["plain"])
+        return Encoded(groups, statistics, thin(tables["trees"], self.count))
+
+    def writing_jobs(self, folder: Folder, strips: list[Encoded]) -> list[partial[None]]:
+        groups = {
+            kind: {n: s.groups[kind] for n, s in enumerate(strips) if kind in s.groups} for kind in _FILES
+        }
+        return [partial(self._splice, folder, kind, groups[kind]) for kind in _FILES]
+
+    def summary(
+        self, folder: Folder, strips: list[Encoded], records: dict[Window, dict[str, Any]]
+    ) -> dict[str, Any]:
+        """Writes the small views of the trees, and gives their part of the summary."""
+        statistics = TreeStatistics(self.undisplaced_within)
+        for strip in strips:
+            statistics.merge(strip.statistics)
+        folder.write(layout.TREE_SAMPLE, self._encoded(trees.merge_rows([strip.sample for strip in strips])))
+        best = max(records, key=lambda chunk: records[chunk]["close_up"])
+        write_arrays(
+            folder, layout.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
+        )
+        summary = statistics.summary()
+        summary["counts"]["duplicates"] = sum(
+            s.groups["duplicates"].rows for s in strips if "duplicates" in s.groups
+        )
+        return summary
+
+    def _rows(self, kind: str, parts: dict[Window, tuple[int, int]]) -> trees.Table:
+        dtypes = self.dtypes[kind]
+        read = [
+            read_records(self.work, f"{kind}/{chunk_name(chunk)}", dtypes, *parts[chunk]) for chunk in parts
+        ]
+        whole = np.dtype(list(dtypes.items()))
+        # As plain bytes, which NumPy moves many times faster than it moves fields.
+        records = np.concatenate([part.view(f"V{whole.itemsize}") for part in [np.empty(0, whole), *read]])
+        records = records.take(np.argsort(records.view(whole)["tree_id"], kind="stable")).view(whole)
+        rows = {name: np.ascontiguousarray(records[name]) for name in dtypes}
+        return trees.flag_outliers(rows, self.outlier_limit) if kind == "trees" else rows
+
+    def _encoded(self, rows: trees.Table) -> bytes:
+        return encode_points(rows, self.crs, {"status": [s.name for s in Status]} if "status" in rows else {})
+
+    def _splice(self, folder: Folder, kind: str, groups: dict[int, splice.RowGroup]) -> None:
+        parts = ((self.work.open(f"strips/{kind}_{number}"), groups[number]) for number in groups)
+        with folder.publish(_FILES[kind]) as path, open(path, "wb") as file:
+            splice.join(file, self._encoded(self._rows(kind, {})), parts)
+
+
+def biomass_jobs(
+    work: Folder, chunks: list[Window], grid: BiomassGrid, tch_model: tuple[float, float] | None
+) -> tuple[MapStore, list[partial[None]]]:
+    """A store for the bands of biomass.tif, and the jobs that fill it."""
+    bands = {
+        name: ("float32", {"long_name": band.meaning, "units": band.units})
+        for name, band in BIOMASS_BANDS.items()
+        if tch_model or "agb_tch" not in name
+    }
+    store = MapStore.create(work / "biomass.zarr", grid.geobox, bands, _BIOMASS_CHUNK)
+    touching = defaultdict(list)
+    for chunk in chunks:
+        for place in store.chunks_under(grid.cells_over(chunk)):
+            touching[place].append(chunk)
+    return store, [partial(_write_biomass, work, store, grid, tch_model, *pair) for pair in touching.items()]
+
+
+def _write_biomass(
+    work: Folder,
+    store: MapStore,
+    grid: BiomassGrid,
+    tch_model: Any,
+    place: tuple[int, int],
+    chunks: list[Window],
+) -> None:
+    parts = (read_arrays(work, f"biomass/{chunk_name(chunk)}") for chunk in chunks)
+    sums = ((Window(*part["window"].tolist()), part["sums"]) for part in parts)
+    for name, band in grid.bands(store.chunk_window(*place), sums, tch_model).items():
+        store.write(name, store.chunk_window(*place), band)

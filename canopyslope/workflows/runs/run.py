@@ -1,0 +1,198 @@
+"""A whole run: check the inputs, claim the folder, do the chunks that are not done, and join them."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from canopyslope import __version__
+from canopyslope.engine.ledger import Ledger, claim
+from canopyslope.engine.patches.layers import LAYERS
+from canopyslope.engine.progress import Progress
+from canopyslope.engine.scheduler import Scheduler
+from canopyslope.engine.scheduler import scheduler as open_scheduler
+from canopyslope.engine.stage import run_stage
+from canopyslope.errors import log
+from canopyslope.grid import Window, proj_crs
+from canopyslope.io.rasters.checks.plausibility import check_survey, diagnose
+from canopyslope.io.rasters.photo import Photo
+from canopyslope.io.storage.folder import Folder, plain_json
+from canopyslope.io.writers.cog import Cog, write_cogs
+from canopyslope.io.writers.parquet import read_arrays, write_arrays
+from canopyslope.io.writers.zarr_store import MapStore
+from canopyslope.report.page import refresh_report, retitle
+from canopyslope.results import layout
+from canopyslope.results.run import Run, open_run
+from canopyslope.results.styles import style_run, unstyle_run
+from canopyslope.settings import Options, Settings
+from canopyslope.workflows.runs.chunk import ChunkWriter, chunk_name
+from canopyslope.workflows.runs.join import TreeJoiner, biomass_jobs
+from canopyslope.workflows.runs.plan import Plan
+from canopyslope.workflows.runs.summary import summarize
+from canopyslope.workflows.runs.totals import Totals
+from canopyslope.workflows.study.inputs import fitted, open_study
+
+_COARSE = 2.0  # m; larger cells leave few to a crown
+_TOTALS_CHUNKS = 32  # to a task
+
+
+def run(
+    survey: xr.Dataset,
+    output: str | os.PathLike[str],
+    *,
+    layers: str | Iterable[str] = "default",
+    no_trees: bool = False,
+    format: str | Iterable[str] = "zarr",
+    title: str | None = None,
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **settings: Unpack[Options],
+) -> Run:
+    """Write the maps, trees, biomass, summary and report of a survey, as `canopyslope run` does.
+
+    A run that was cut short resumes when it is called again, and a finished one is only opened.
+
+    Parameters
+    ----------
+    survey
+        From `open_survey` or `open_points`.
+    output
+        A folder, or a URL of object storage.
+    layers
+        Names of layers, among which "default" and "all" stand for several.
+    no_trees
+        Make no tree table, and nothing else that needs crowns.
+    format
+        "zarr", "cog", or both.
+    title
+        The survey's name, at the head of the report.
+    chunk_size, workers, scheduler
+        The cells along a chunk's side; and a number of local threads, or the address of a Dask cluster. By
+        default the active `distributed.Client` does the work, or else all cores. None of them changes a result.
+    overwrite
+        Replace the run that is in the folder.
+    quiet
+        Show no progress.
+    settings
+        As for `find_trees`, and `biomass_cell` and `tch_model`.
+    """
+    study = open_study(survey, Settings.from_options(**settings), chunk_size)
+    plan, folder = Plan.make(study, layers, format, no_trees), Folder(output)
+    with open_scheduler(workers, scheduler, plan.bytes_per_task) as opened:
+        from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened
+        if not from_points:
+            check_survey(study.coverage)
+        opened.check_visible(folder)  # before --overwrite removes anything
+        with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
+            if not ledger.finished:
+                unstyle_run(folder)
+                if from_points:
+                    from canopyslope.workflows.clouds.grid import with_grids
+
+                    plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
+                _execute(plan, ledger, opened, Progress(quiet), title)
+            elif title is not None:
+                retitle(open_run(folder.url), title)
+            ledger.clean_up()
+    return open_run(folder.url)
+
+
+def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None) -> None:
+    plan = replace(plan, study=fitted(plan.study))
+    coverage, folder, work = plan.study.coverage, ledger.folder, ledger.work
+    store = _work_on_chunks(plan, ledger, scheduler, progress, title)
+
+    def stage(name: str, jobs: list[partial[Any]]) -> list[Any]:
+        return run_stage(name, jobs, scheduler, progress) if jobs else []
+
+    groups = (
+        plan.chunks[first : first + _TOTALS_CHUNKS] for first in range(0, len(plan.chunks), _TOTALS_CHUNKS)
+    )
+    totals = Totals.total(
+        run_stage("", [partial(Totals.read, work, group) for group in groups], scheduler, Progress(True))
+    )
+    read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
+    warnings = diagnose(totals.counts, replace(coverage, rasters=read))
+    if plan.with_trees and round(cell := max(coverage.cell_size), 2) > _COARSE:
+        warnings.append(
+            f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
+            "and biomass of the trees are unreliable."
+        )
+    for warning in warnings:
+        log.warning(warning)
+    if (unseen := totals.counts.get("unseen", 0) / totals.counts.get("pairs", 1)) >= 0.005:
+        log.info(
+            notice := f"The orthophoto misses {unseen:.0%} of the survey, where the crowns are the LiDAR's."
+        )
+        coverage = coverage.noting(notices=[notice])
+    write_arrays(folder, layout.OVERVIEW, plan.overview.joined(totals.views, coverage.window))
+
+    wanted = [name for name in plan.layers if "cog" in plan.formats and not folder.exists(layout.cog(name))]
+    cogs = [Cog(store, [name], work / f"tiles/{name}", folder, layout.cog(name)) for name in wanted]
+    of_trees, copying = {}, []
+    if plan.biomass_grid is not None:
+        joiner, strips = TreeJoiner.plan(work, totals.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
+        bands, filling = biomass_jobs(work, plan.chunks, plan.biomass_grid, plan.study.settings.tch_model)
+        encoded = stage("Joining", [*filling, *strips])[len(filling) :]
+        of_trees = joiner.summary(folder, encoded, totals.of_trees)
+        copying = joiner.writing_jobs(folder, encoded)
+        if isinstance(photo := coverage.rasters.get("ortho"), Photo) and (
+            view := read_arrays(folder, layout.CLOSE_UP)
+        ):
+            view["ortho"] = photo.in_detail(Window(*view["window"].tolist()))
+            write_arrays(folder, layout.CLOSE_UP, view, compress=True)
+        cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, layout.BIOMASS))
+    write_cogs(cogs, stage, copying)
+    summary = summarize(plan, coverage.noting(warnings=warnings), totals, of_trees, title)
+    style_run(folder, summary)
+
+    with progress.stage("Report", 1) as advance:
+        refresh_report(Run(folder, summary))
+        advance()
+    folder.write_json(layout.SUMMARY, summary)
+
+
+def _work_on_chunks(
+    plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, title: str | None
+) -> MapStore:
+    coverage = plan.study.coverage
+    layers = {
+        name: (LAYERS[name].dtype_on(coverage.geobox.shape.yx), LAYERS[name].attrs) for name in plan.layers
+    }
+    maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
+    attrs = {
+        "Conventions": "CF-1.8",
+        "title": title or "Slope error of the canopy height model",
+        "source": f"canopyslope {__version__}",
+        "settings": json.dumps(plain_json(plan.manifest["settings"])),  # as text, which NetCDF can hold
+    }
+    sparse = len(plan.chunks) < np.prod([-(-side // plan.chunk_size) for side in coverage.window.shape])
+    store = MapStore.create(maps, coverage.cropped_geobox, layers, plan.chunk_size, attrs, bool(sparse))
+
+    done = ledger.done()
+    waiting = {chunk for chunk in plan.chunks if chunk_name(chunk) not in done}
+    writer = ChunkWriter(store, ledger.work, coverage.window, plan.overview, plan.biomass_grid)
+    stage = "Maps and trees" if plan.with_trees else "Maps"
+    with progress.stage(stage, len(plan.chunks), len(plan.chunks) - len(waiting)) as advance:
+        scheduler.run(_batches(plan, writer, waiting), lambda _: advance())
+    return store
+
+
+def _batches(plan: Plan, writer: ChunkWriter, waiting: set[Window]) -> Iterator[list[Delayed]]:
+    for batch in plan.batches():
+        wanted = [chunk in waiting for chunk in batch.tiles(plan.chunk_size)]
+        if any(wanted):
+            patches = plan.study.patches(plan.needs, batch, plan.chunk_size)
+            tasks = patches.map_blocks(writer, meta=np.empty((0, 0), bool), token="chunk").to_delayed()
+            yield list(tasks.ravel()[wanted])

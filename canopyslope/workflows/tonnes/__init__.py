@@ -1,0 +1,1 @@
+"""Biomass: calibrate, stands and correct."""

@@ -1,0 +1,256 @@
+"""For users who have a biomass map already: error layers on its grid, and a model that corrects it."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import odc.geo.xr  # noqa: F401 (gives arrays their `.odc`)
+import pandas as pd
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+from canopyslope.errors import InputError, log, redact
+from canopyslope.grid import metres_per_unit
+from canopyslope.io.rasters.survey import open_survey
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.tables.vectors import read_bytes
+from canopyslope.io.writers.parquet import read_arrays
+from canopyslope.methods.biomass.bias import MIN_CELLS, BiasCurve, cross_validate, fit_curve, usable_cells
+from canopyslope.results import layout
+from canopyslope.results.overview import unpacked
+from canopyslope.results.run import Run, as_run
+from canopyslope.settings import check_choice
+from canopyslope.workflows.study.lazy import error_maps
+from canopyslope.workflows.zonal.regrid import geobox_of, one_band, regrid
+
+_FORMAT, _FORMAT_VERSION = "canopyslope bias model", 2
+_FINEST_CELL = 25.0  # m
+_BANDS = ["agb", "biased", "mean_slope", "tch", "valid_fraction"]
+
+
+@dataclass(frozen=True)
+class BiasModel:
+    """The relative bias of tree-based biomass from a CHM, as a function of mean slope and canopy height.
+
+    Make one with `fit` or `load`. `scores` holds the mean error and RMSE, in Mg/ha, from spatially blocked
+    cross-validation: `uncorrected`, corrected by one `constant` factor, by the `model`, and by the
+    `model_without_height`.
+    """
+
+    coefficients: dict[str, float]
+    scores: dict[str, Any]
+    #: The run's cell sizes and slope radius, in metres.
+    fitted_on: dict[str, float]
+    #: "plain": that of trees and crowns found on a plain CHM. "heights": that of the heights alone, which is all
+    #: that a run or a model of format 1 knows.
+    bias: str = "heights"
+    #: For biomass that is a power of the mean canopy height, whose bias is smaller.
+    mean_height_coefficients: dict[str, float] | None = None
+
+    @classmethod
+    def fit(cls, run: Run | str | os.PathLike[str]) -> BiasModel:
+        """Fit and score the model on the cells of a finished run's `biomass.tif`; of a small run, on finer ones."""
+        run = as_run(run)
+        bias = "plain" if "agb_plain" in run.biomass else "heights"
+        if bias != "plain":
+            log.warning(
+                f"{run._folder} is of format 1, so the model holds only the bias from heights. Run it again."
+            )
+        table = _cells_of(run).rename(columns={"agb_plain" if bias == "plain" else "agb_chm": "biased"})
+        cells = usable_cells(table[["row", "col", *_BANDS]])
+        if len(cells) < MIN_CELLS:
+            raise InputError(
+                f"{run._folder} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
+                "Run a larger area, or give a smaller --biomass-cell."
+            )
+        scores = cross_validate(cells)
+        if scores["model"]["rmse"] > scores["uncorrected"]["rmse"]:
+            log.warning(
+                "In cross-validation the model makes biomass worse: the run has little slope error to learn."
+            )
+        settings = run.summary["settings"]
+        fitted_on = {name: float(settings[name]) for name in ("biomass_cell", "slope_radius")}
+        coefficients = {name: float(value) for name, value in asdict(fit_curve(cells)).items()}
+        # The same curve holds the bias of the mean height, with a height in the place of each biomass.
+        heights = table.assign(agb=table["tch_corrected"], biased=table["tch"])[["row", "col", *_BANDS]]
+        of_height = {name: float(value) for name, value in asdict(fit_curve(usable_cells(heights))).items()}
+        power = (
+            settings["tch_model"][1]
+            if settings["tch_model"]
+            else np.clip(1 / max(coefficients["biomass_power"], 0.1), 1, 2)
+        )
+        of_height = (
+            coefficients
+            | {name: of_height[name] for name in ("slope_power", "height_power")}
+            | {"scale": float(power * of_height["scale"])}
+        )
+        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)}, bias, of_height)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON."""
+        folder, name = Folder.holding(path)
+        with folder.expecting_to_write():
+            folder.write_json(name, {"format": _FORMAT, "format_version": _FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> BiasModel:
+        """Read a model that `save` wrote."""
+        content = read_bytes(path)
+        try:
+            saved = json.loads(content)
+            if saved["format"] == _FORMAT and saved["format_version"] > _FORMAT_VERSION:
+                raise InputError(f"{redact(path)} was saved by a newer canopyslope. Upgrade to read it.")
+            model = cls(
+                saved["coefficients"],
+                saved["scores"],
+                saved["fitted_on"],
+                saved.get("bias", "heights"),
+                saved.get("mean_height_coefficients"),
+            )
+            sizes = model.fitted_on["slope_radius"], model.fitted_on["resolution"]
+            curves = model.coefficients, model.mean_height_coefficients or model.coefficients
+            if all(
+                map(
+                    math.isfinite,
+                    [*(n for curve in curves for n in asdict(BiasCurve(**curve)).values()), *sizes],
+                )
+            ):
+                return model
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise InputError(
+            f"{redact(path)} is damaged, or no bias model. Give a file that BiasModel.save wrote."
+        )
+
+    def apply(
+        self, biomass_map: Any, dtm: Any, canopy_height: Any = None, *, made_from: str = "trees"
+    ) -> xr.Dataset:
+        """Correct a CHM-based biomass map in Mg/ha, which is a raster's path or a DataArray.
+
+        `dtm` is what `open_survey` takes as one, or an opened survey. `canopy_height` is a CHM or
+        a map of mean canopy height on any grid; where there is none, height follows from the biomass.
+        `made_from` is "trees" for a map summed from single trees, or "height" for one from mean canopy height.
+
+        The result is in memory, on the map's grid: `agb` (corrected), `agb_bias`, `relative_bias`,
+        `mean_slope`, and `extrapolated`, true where slope or height is beyond what the model was fitted on.
+        """
+        result = self._corrected(biomass_map, self._slope_of(dtm), canopy_height, made_from).compute()
+        forest, unknown = result["forest"], result["agb"].isnull() & result["forest"]
+        self._warn(int(forest.sum()), int(result["extrapolated"].sum()), int(unknown.sum()))
+        return result.drop_vars("forest")
+
+    def _slope_of(self, dtm: Any) -> xr.DataArray:
+        survey = dtm if isinstance(dtm, xr.Dataset) else open_survey(dtm=dtm)
+        slope = error_maps(survey, layers="mean_slope", slope_radius=self.fitted_on["slope_radius"])[
+            "mean_slope"
+        ]
+        self._check_resolution(geobox_of(slope))
+        return slope
+
+    def _corrected(
+        self, biomass_map: Any, slope: xr.DataArray, canopy_height: Any, made_from: str
+    ) -> xr.Dataset:
+        """Lazily, and with the layer `forest` too."""
+        check_choice("--made-from", made_from, ["trees", "height"])
+        if (
+            coefficients := self.coefficients if made_from == "trees" else self.mean_height_coefficients
+        ) is None:
+            raise InputError(
+                "This model is of format 1, and knows only maps from single trees. Fit it again."
+            )
+        biomass, curve = one_band(biomass_map, "The biomass map"), BiasCurve(**coefficients)
+        grid = regrid(slope, biomass)
+        values = da.asarray(biomass.data).rechunk(grid.data.chunks).astype(np.float32)
+        height = curve.height_of(values)
+        if canopy_height is not None:
+            measured = regrid(canopy_height, biomass).data
+            height = np.where(np.isnan(measured), height, measured)
+        bias = curve.relative_bias(grid.data, height)
+        corrected = np.where(values == 0, 0, values / (1 + bias)).astype(np.float32)
+        layers = {
+            "agb": (corrected, "Mg/ha"),
+            "agb_bias": (values - corrected, "Mg/ha"),
+            "relative_bias": (bias.astype(np.float32), "1"),
+            "mean_slope": (grid.data, "degree"),
+            "extrapolated": (curve.extrapolates(grid.data, height) & (values > 0) & np.isfinite(bias), "1"),
+            "forest": (values > 0, "1"),
+        }
+        return xr.Dataset(
+            {
+                name: grid.copy(data=data).drop_attrs(deep=False).assign_attrs(units=unit)
+                for name, (data, unit) in layers.items()
+            }
+        )
+
+    def _warn(self, forest: int, extrapolated: int, unknown: int) -> None:
+        curve = BiasCurve(**self.coefficients)
+        if extrapolated:
+            log.warning(
+                f"{extrapolated} of {forest} cells with biomass are steeper than {curve.max_slope:.0f}°, or not "
+                f"{curve.min_height:.1f} to {curve.max_height:.1f} m tall. The model has not seen the like, and gives "
+                "them the bias at that limit."
+            )
+        if unknown:
+            log.warning(f"{unknown} of {forest} cells with biomass have no DTM under them, and are missing.")
+
+    def _check_resolution(self, geobox: GeoBox) -> None:
+        size, fitted = _cell_size(geobox), self.fitted_on["resolution"]
+        if size > max(2 * self.fitted_on["slope_radius"], 2 * fitted):
+            log.warning(
+                "The DTM has %g m cells and the model was fitted on %g m. So coarse a DTM flattens slopes, "
+                "and the correction will be too small.",
+                size,
+                fitted,
+            )
+
+
+def _cells_of(run: Run) -> pd.DataFrame:
+    """The bands of the biomass map; or the same from the overview, where that gives more cells to a small run."""
+    bands = run.biomass.assign_coords(
+        y=np.arange(run.biomass.sizes["y"]), x=np.arange(run.biomass.sizes["x"])
+    )
+    table = bands.reset_coords(drop=True).rename(y="row", x="col").to_dataframe().reset_index()
+    if (table["valid_fraction"] >= 0.5).sum() >= 2 * MIN_CELLS or run.summary["format_version"] < 2:
+        return table
+    arrays, parts = read_arrays(run._folder, layout.OVERVIEW), []
+    size = _cell_size(run._geobox) * int(arrays["stride"])
+    side = max(round(min(_FINEST_CELL, run.summary["settings"]["biomass_cell"]) / size), 1)
+    for window, layers in unpacked(arrays):
+        rows, cols = (
+            np.indices(layers["chm"].shape)
+            + np.array([window.top, window.left])[:, None, None] // arrays["stride"]
+        )
+        parts.append(
+            pd.DataFrame(
+                {
+                    name: cells.ravel()
+                    for name, cells in (layers | {"row": rows // side, "col": cols // side}).items()
+                }
+            )
+        )
+    squares = (
+        pd.concat(parts)
+        .rename(columns={"chm": "tch", "chm_corrected": "tch_corrected"})
+        .groupby(["row", "col"])
+    )
+    cells = squares["tch"].count()
+    masses = squares[["agb", "agb_plain"]].sum().div(cells * size**2 / 10, axis=0)
+    return (
+        squares[["mean_slope", "tch", "tch_corrected"]]
+        .mean()
+        .join(masses)
+        .assign(valid_fraction=cells / side**2)
+        .reset_index()
+    )
+
+
+def _cell_size(geobox: GeoBox) -> float:
+    return abs(geobox.transform.a) * metres_per_unit(geobox)

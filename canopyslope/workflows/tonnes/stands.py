@@ -1,0 +1,249 @@
+"""A row of areas, heights and tonnes for each of the user's polygons."""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from canopyslope.engine.ledger import add_products
+from canopyslope.errors import InputError, log
+from canopyslope.grid import metres_per_unit
+from canopyslope.io.storage.folder import Folder, plain_json
+from canopyslope.io.tables.vectors import name_of, read_polygons
+from canopyslope.io.writers.parquet import read_arrays
+from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND, Calibrated
+from canopyslope.report.extras import field_check
+from canopyslope.report.page import refresh_report
+from canopyslope.results import layout
+from canopyslope.results.export import destination, write_stands
+from canopyslope.results.run import Run, as_run
+from canopyslope.workflows.zonal import sums as zonal
+
+CARBON_FRACTION = 0.47
+_CO2_PER_CARBON = 44 / 12
+_TOP_TREES = 100  # the tallest of each hectare make the top height
+_SHOWN, _MOST_CORNERS = 30, 120_000  # in the report's table, and on its map
+
+
+def stands(
+    run: Run | str | os.PathLike[str],
+    stands: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    carbon_fraction: float = CARBON_FRACTION,
+    overwrite: bool = False,
+) -> gpd.GeoDataFrame:
+    """A row for each polygon, with its own attributes, written to the run's folder as stands.csv and stands.gpkg.
+
+    `stands` is a vector file or a GeoDataFrame in any CRS. A tree belongs to each polygon that holds its apex, and
+    on a shared border to one of them. After `calibrate`, each row also has the estimate and its 95 % interval.
+    `output` names one more .gpkg or .csv file to write.
+    """
+    run = as_run(run)
+    if not 0 < carbon_fraction <= 1:
+        raise InputError(
+            f"--carbon-fraction cannot be {carbon_fraction}. Give a share above 0 and up to 1, such as 0.47."
+        )
+    # Any layer with gaps tells what was surveyed.
+    layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.summary["layers"]]
+    zonal.require_layers(run, ["chm_corrected"] if "chm" not in layers else [])
+    if output is not None and Folder(output).url in (
+        run._folder.locate(layout.STANDS_CSV),
+        run._folder.locate(layout.STANDS_GPKG),
+    ):
+        output = None
+    if (
+        output is not None
+        and isinstance(stands, str | os.PathLike)
+        and Folder(output).url == Folder(stands).url
+    ):
+        raise InputError(f"The output would replace its input {name_of(stands)}. Choose another name.")
+    copy = None if output is None else destination(output, [".gpkg", ".csv"], overwrite)
+    polygons, calibration = read_polygons(stands, run.crs), field_check(run, layout.CALIBRATION)
+    calibrated = Calibrated(**read_arrays(run._folder, layout.CALIBRATION_CELLS)) if calibration else None
+
+    spans = zonal.polygon_spans(run, polygons.geometry)
+    sums = zonal.cell_sums(run, layers, spans, int(calibrated.side) if calibrated else None)
+    if sums.empty:
+        raise InputError(
+            f"No polygon of {name_of(stands)} overlaps the survey. Check that they belong to it, and their CRS."
+        )
+    table = _measure(
+        run, polygons, spans, sums.groupby("zone").sum().reindex(range(len(polygons)), fill_value=0)
+    )
+    table["carbon_mg"] = carbon_fraction * table["agb_mg"]
+    table["co2e_mg"], table["agb_basis"] = _CO2_PER_CARBON * table["carbon_mg"], "uncalibrated"
+    if calibration and calibrated:
+        table = table.join(_estimates(calibrated, calibration, polygons, sums[layers[0]]["cells"]))
+        for name, column in (("total", "estimate"), ("total_ci_low", "ci_low"), ("total_ci_high", "ci_high")):
+            table[name] = table[column] * table["surveyed_ha"]
+        if calibration["unit"] == "Mg/ha":
+            table["calibrated_carbon_mg"] = carbon_fraction * table["total"]
+            table["calibrated_co2e_mg"] = _CO2_PER_CARBON * table["calibrated_carbon_mg"]
+    if partly := int((table["surveyed_fraction"] < 0.95).sum()):
+        log.warning(
+            f"{partly} of {len(table)} stands are not wholly surveyed. Their figures are of the part that is."
+        )
+
+    own = _own_attributes(polygons, list(table))
+    result = gpd.GeoDataFrame(own.join(table), geometry=polygons.geometry.to_numpy(), crs=run.crs)
+    with run._folder.expecting_to_write():
+        add_products(run._folder, [layout.STANDS_CSV, layout.STANDS_GPKG, layout.STANDS_VIEW])
+        for name in layout.STANDS_CSV, layout.STANDS_GPKG:
+            with run._folder.publish(name) as path:
+                write_stands(path, result)
+        view = _view(result, names_of(own), name_of(stands), bool(calibration), metres_per_unit(run._geobox))
+        run._folder.write(layout.STANDS_VIEW, json.dumps(view).encode())
+    if copy is not None:
+        with copy as path:
+            write_stands(path, result)
+    refresh_report(run)
+    return result
+
+
+def _measure(run: Run, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.DataFrame) -> pd.DataFrame:
+    size, index = run.summary["grid"]["cell_size"], sums.index
+    area = polygons.area.to_numpy() * metres_per_unit(run._geobox) ** 2 / 10_000
+    surveyed = sums.iloc[:, 0] * size["x"] * size["y"] / 10_000
+    hectares = surveyed.where(surveyed > 0)
+    trees = zonal.trees_in(run, spans, ["height", "height_chm", "agb"])
+    trees["height_chm"] = np.fmax(trees["height_chm"], trees["height"])
+    by_stand = trees.groupby("zone")
+
+    def mean_of(layer: str) -> Any:
+        return sums[layer]["sum"] / sums[layer]["cells"] if layer in sums else np.nan
+
+    def top(column: str) -> pd.Series:
+        wanted = np.maximum(np.rint(_TOP_TREES * surveyed.to_numpy()), 1)[trees["zone"].to_numpy(int)]
+        return (
+            trees[by_stand[column].rank(method="first", ascending=False) <= wanted]
+            .groupby("zone")[column]
+            .mean()
+        )
+
+    def tonnes(table: pd.DataFrame) -> pd.Series:
+        return (table.groupby("zone")["agb"].sum().reindex(index, fill_value=0) / 1000).where(surveyed > 0)
+
+    count = by_stand.size().reindex(index, fill_value=0)
+    agb = tonnes(trees)
+    plain = tonnes(zonal.trees_in(run, spans, ["agb"], True))
+    if run.summary["format_version"] < 2:
+        log.warning(
+            f"{run._folder} is of format 1, which has no trees of the plain CHM. Run it again to get their bias."
+        )
+        plain *= np.nan
+    columns = {
+        "area_ha": area,
+        "surveyed_ha": surveyed,
+        "surveyed_fraction": np.minimum(surveyed / area, 1),
+        "mean_slope": mean_of("mean_slope"),
+        "trees": count,
+        "trees_per_ha": count / hectares,
+        "mean_height": by_stand["height"].mean(),
+        "mean_height_chm": by_stand["height_chm"].mean(),
+        "top_height": top("height"),
+        "top_height_chm": top("height_chm"),
+        "tch": mean_of("chm"),
+        "tch_corrected": mean_of("chm_corrected"),
+        "agb_mg": agb,
+        "agb_mg_ha": agb / hectares,
+        "agb_plain_mg": plain,
+        "agb_plain_mg_ha": plain / hectares,
+        "plain_bias_percent": 100 * (plain / agb.where(agb > 0) - 1),
+    }
+    return pd.DataFrame(columns, index).rename_axis(None)
+
+
+def _estimates(
+    calibrated: Calibrated, told: dict[str, Any], polygons: gpd.GeoDataFrame, cells: pd.Series
+) -> pd.DataFrame:
+    zones, squares = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
+    table = pd.DataFrame(
+        calibrated.by_model(zones, squares, cells.to_numpy(), len(polygons)).interval(calibrated.freedom)
+    )
+    table["estimator"], table["unit"] = "model", told["unit"]
+    if told["estimator"]["name"] == "assisted":
+        stand, plot = shapely.STRtree(shapely.points(calibrated.places)).query(
+            polygons.geometry.to_numpy(), "intersects"
+        )
+        for zone in np.intersect1d(stand, zones):
+            inside = np.isin(np.arange(len(calibrated.places)), plot[stand == zone])
+            if (few := len(np.unique(calibrated.clusters[inside]))) >= PLOTS_FOR_A_STAND:
+                own = calibrated.by_own_plots(
+                    inside, squares[zones == zone], cells.to_numpy()[zones == zone]
+                ).interval(few - 1)
+                table.loc[zone, [*own, "estimator"]] = [*own.values(), "assisted"]
+    return table
+
+
+def _own_attributes(polygons: gpd.GeoDataFrame, ours: list[str]) -> pd.DataFrame:
+    """One that is named as a column of ours, or as a GeoPackage's own, gets the prefix input_."""
+    own = pd.DataFrame(polygons.drop(columns="geometry")).reset_index(drop=True)
+    taken = {*ours, "fid", "geom"}
+    names = []
+    for name in map(str, own.columns):
+        while name.lower() in taken:
+            name = f"input_{name}"
+        names.append(name)
+        taken.add(name.lower())
+    return own.set_axis(names, axis=1)
+
+
+def names_of(own: pd.DataFrame) -> pd.Series:
+    """From the column that best tells the stands apart, or else their numbers."""
+    distinct = {name: own[name].astype(str).nunique() for name in own if own[name].dtype.kind in "Oiu"}
+    best = max(distinct, key=lambda name: (distinct[name], own[name].dtype.kind == "O"), default=None)
+    numbers = pd.Series(own.index + 1).astype(str)
+    return (
+        numbers if best is None else own[best].astype(str).where(own[best].notna(), numbers).str.slice(0, 60)
+    )
+
+
+def _view(
+    table: gpd.GeoDataFrame, names: pd.Series, source: str, calibrated: bool, unit: float
+) -> dict[str, Any]:
+    """What the report shows. The outlines are made coarser, and then fewer, until the page can hold them."""
+    shapes = table.geometry.to_numpy()
+    for metres in 0.5, 2, 8, 32:
+        if (
+            shapely.get_num_coordinates(shapes := shapely.simplify(shapes, metres / unit)).sum()
+            <= _MOST_CORNERS
+        ):
+            break
+    largest = np.argsort(-table["surveyed_ha"].to_numpy(), kind="stable")
+    drawn = np.sort(
+        largest[np.cumsum(shapely.get_num_coordinates(shapes[largest]) + 3) <= 1.5 * _MOST_CORNERS]
+    )
+    texts = [
+        f"{name}: {density:,.0f} t/ha, uncalibrated" if density >= 0 else name
+        for name, density in zip(names, table["agb_mg_ha"], strict=True)
+    ]
+    outlines = [
+        {
+            "text": texts[n],
+            "rings": [
+                shapely.get_coordinates(ring).round(1).ravel().tolist()
+                for ring in shapely.get_rings(shapely.get_parts(shapes[n]))
+            ],
+        }
+        for n in drawn
+    ]
+    rows = (
+        pd.DataFrame(table.loc[: _SHOWN - 1, "area_ha":])
+        .drop(columns="geometry")
+        .assign(name=names)
+        .to_dict("records")
+    )
+    return {
+        "source": source,
+        "count": len(table),
+        "calibrated": calibrated,
+        "table": plain_json(rows),
+        "outlines": outlines,
+    }

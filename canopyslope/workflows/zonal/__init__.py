@@ -1,0 +1,1 @@
+"""A run's cells and trees, summed over other cells, polygons and footprints."""

@@ -1,1 +1,0 @@
-"""Zarr, COG and GeoParquet."""

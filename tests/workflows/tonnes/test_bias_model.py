@@ -1,0 +1,107 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+
+import canopyslope as cs
+from canopyslope.errors import InputError
+
+
+def survey_and_run(folder, seed, biomass_cell=30):
+    forest = cs.synthetic.forest(240, 1, shapes=["sphere"], seed=seed)
+    survey = cs.open_survey(forest.dtm, forest.dsm)
+    return forest, cs.run(survey, folder, layers="chm", biomass_cell=biomass_cell, quiet=True)
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return cs.BiasModel.fit(survey_and_run(tmp_path_factory.mktemp("fitted"), 0)[1].path)
+
+
+@pytest.fixture(scope="module")
+def other(tmp_path_factory):
+    forest, run = survey_and_run(tmp_path_factory.mktemp("other"), 1)
+    return forest, run.biomass.compute()
+
+
+def test_a_saved_model_corrects_another_forest_from_its_dtm_and_biomass_alone(model, other, tmp_path):
+    forest, biomass = other
+    model.save(tmp_path / "model.json")
+    biomass.agb_plain.rio.to_raster(tmp_path / "agb.tif")
+    forest.dtm.rio.to_raster(tmp_path / "dtm.tif")
+    loaded = cs.BiasModel.load(tmp_path / "model.json")
+    assert loaded == model
+    result = loaded.apply(tmp_path / "agb.tif", tmp_path / "dtm.tif")
+    assert biomass.agb_plain.sum() / biomass.agb.sum() > 1.05
+    assert result.agb.sum() / biomass.agb.sum() == pytest.approx(1, abs=0.01)
+    steep = (biomass.mean_slope > 35).values
+    assert result.agb.values[steep].sum() / biomass.agb.values[steep].sum() == pytest.approx(1, abs=0.03)
+    np.testing.assert_allclose(result.agb * (1 + result.relative_bias), biomass.agb_plain, rtol=1e-5)
+    assert result.rio.crs == biomass.rio.crs
+
+
+def test_the_command_corrects_a_map_by_a_model_or_by_a_run(cli, model, other, tmp_path):
+    forest, biomass = other
+    model.save(tmp_path / "model.json")
+    cs.to_cog(biomass.agb_plain, tmp_path / "agb.tif")
+    cs.to_cog(forest.dtm, tmp_path / "dtm.tif")
+    by_model = "--model", tmp_path / "model.json", "--dtm", tmp_path / "dtm.tif"
+    by_run = "--run", survey_and_run(tmp_path / "run", 1)[1].path
+
+    def corrected(*options):
+        code, out, _ = cli(
+            "correct", tmp_path / "agb.tif", *options, "-o", tmp_path / "out.tif", "--overwrite"
+        )
+        with rioxarray.open_rasterio(tmp_path / "out.tif") as written:
+            assert (code, f"After: {0.09 * float(written.sum()):,.1f} Mg" in out) == (0, True)
+            return float(written.sum() / biomass.agb.sum())
+
+    assert [corrected(*by_model), corrected(*by_run)] == pytest.approx([1, 1], abs=0.015)
+    assert corrected(*by_model, "--made-from", "height") > 1.03
+
+
+def test_a_saved_model_of_format_1_applies_as_it_did(other):
+    released = cs.BiasModel.load(Path(__file__).parents[2] / "fixtures/model1.json")
+    result = released.apply(other[1].agb * 0 + 100, other[0].dtm, other[0].dtm * 0 + 20)
+    scale, power = (released.coefficients[name] for name in ("scale", "slope_power"))
+    expected = 100 / np.exp(scale * np.tan(np.radians(result.mean_slope)) ** power)
+    np.testing.assert_allclose(
+        result.agb.where(~result.extrapolated), expected.where(~result.extrapolated), rtol=1e-5
+    )
+    assert (released.bias, bool(result.extrapolated.mean() < 0.5)) == ("heights", True)
+
+
+def test_flat_ground_changes_nothing(model, other):
+    forest, biomass = other
+    result = model.apply(biomass.agb_plain, xr.full_like(forest.dtm, 500), forest.dsm - forest.dtm)
+    np.testing.assert_array_equal(result.agb, biomass.agb_plain)
+
+
+def test_extrapolation_and_missing_ground_are_said(model, other, caplog):
+    forest, biomass = other
+    assert model.apply(biomass.agb_plain, forest.dtm, xr.full_like(forest.dtm, 90)).extrapolated.all()
+    assert "has not seen the like" in caplog.text
+    result = model.apply(biomass.agb_plain, forest.dtm[:, :120])
+    assert result.agb.isnull().all("y").values.tolist() == [False] * 4 + [True] * 4
+    assert "no DTM under them" in caplog.text
+
+
+def test_too_few_cells_get_their_remedy(tmp_path):
+    forest = cs.synthetic.forest(60, 1)
+    with pytest.raises(InputError, match="Run a larger area"):
+        cs.BiasModel.fit(cs.run(cs.open_survey(forest.dtm, forest.dsm), tmp_path, quiet=True))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"format_version": 99}, "newer canopyslope"), ({"coefficients": {"scale": 1}}, "no bias model")],
+)
+def test_a_foreign_file_is_refused(model, tmp_path, change, cause):
+    path = tmp_path / "model.json"
+    model.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(InputError, match=cause):
+        cs.BiasModel.load(path)
