@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopyslope import models
-from canopyslope.report import extras
 from canopyslope.report.colours import CHM, GREY, INK, MODEL, TRUE
 from canopyslope.report.drawing import Dots, Drawing, Line, Mark, round_top, round_up
+from canopyslope.results.folder import RunFolder
 
 if TYPE_CHECKING:
-    from canopyslope.results.run import Run
+    pass
 
 _MOST_DOTS = 2500
 _MARGIN = 0.03  # of an axis, at each end, so that no dot on its limit is cut
@@ -24,12 +24,12 @@ class Displacements:
     """The sample of measured trees that a run left."""
 
     @classmethod
-    def of(cls, run: Run) -> Displacements | None:
-        return cls(run) if run._has_trees and run.summary["statistics"]["measured"]["trees"] else None
+    def of(cls, run: RunFolder) -> Displacements | None:
+        return cls(run) if run.has_trees and run.summary["statistics"]["measured"]["trees"] else None
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         columns = ["mean_slope", "dh", "dv", "dv_expected"]
-        self._trees = extras.tree_sample(run, columns).astype(float)
+        self._trees = run.tree_sample(columns).astype(float)
         self._settings, self._measured = run.summary["settings"], run.summary["statistics"]["measured"]
 
     def dh(self) -> Drawing:

@@ -8,15 +8,15 @@ import numpy as np
 
 from canopyslope.grid import Window, metres_per_unit
 from canopyslope.methods.cells.colours import unpack
-from canopyslope.report import colours, extras
+from canopyslope.report import colours
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
 from canopyslope.report.maps import framed
 from canopyslope.report.wording import amount
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 
 if TYPE_CHECKING:
-    from canopyslope.results.run import Run
+    pass
 
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 _NEAREST = 15.0  # m on each side of the tree
@@ -27,12 +27,12 @@ class Example:
     """Points are complex numbers here, easting + i·northing."""
 
     @classmethod
-    def of(cls, run: Run) -> Example | None:
+    def of(cls, run: RunFolder) -> Example | None:
         """None if no top has moved."""
-        arrays = extras.arrays(run, layout.CLOSE_UP) if run._has_trees else None
+        arrays = run.arrays(RunFolder.CLOSE_UP) if run.has_trees else None
         return cls(run, arrays) if arrays else None
 
-    def __init__(self, run: Run, arrays: dict[str, np.ndarray]) -> None:
+    def __init__(self, run: RunFolder, arrays: dict[str, np.ndarray]) -> None:
         grid = run.summary["grid"]
         # Beyond a crop there are cells, but no trees.
         stored, survey = Window(*arrays["window"].tolist()), Window(*grid["window"])
@@ -51,7 +51,7 @@ class Example:
             self._photo = unpack(
                 arrays["ortho"][Window(*(parts * edge for edge in window.relative_to(stored))).slices]
             )
-        self._geobox = run._geobox[window.relative_to(survey).slices]
+        self._geobox = run.geobox[window.relative_to(survey).slices]
         self._unit = metres_per_unit(self._geobox)
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
         self._tree = tree = self._trees.set_index("tree_id").loc[int(arrays["tree_id"])]

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from canopyslope.grid import metres_per_unit
-from canopyslope.report import colours, extras
+from canopyslope.report import colours
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 
 if TYPE_CHECKING:
-    from canopyslope.results.run import Run
+    pass
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
 _FINEST = 200  # the eye takes in no more patches than this across a map
@@ -44,8 +44,8 @@ class Theme(NamedTuple):
 class Maps:
     """Each theme is None if the run has nothing to show on it."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, arrays, a = run, extras.arrays(run, layout.OVERVIEW), run._geobox.transform
+    def __init__(self, run: RunFolder) -> None:
+        self._run, arrays, a = run, run.arrays(RunFolder.OVERVIEW), run.geobox.transform
         size, stride = run.summary["grid"]["cell_size"], int(arrays["stride"])
         self._spacing = size["y"] * stride, size["x"] * stride
         self.pieces = []
@@ -138,7 +138,7 @@ class Maps:
             colours.enlarged(self._on_one_grid(arrays)) for arrays in (theme.values, self.relief)
         )
         picture = Picture(colours.shade(colours.paint(values, scale.colours, scale.top), relief), *extent)
-        unit = metres_per_unit(self._run._geobox)
+        unit = metres_per_unit(self._run.geobox)
         return Drawing(
             theme.title,
             theme.caption,

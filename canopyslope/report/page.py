@@ -13,44 +13,44 @@ from markupsafe import Markup
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import log, redact
 from canopyslope.grid import axis_bearings, metres_per_unit
-from canopyslope.report import charts, extras, svg, wording
+from canopyslope.report import charts, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
 from canopyslope.report.viewer import map_data
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 
 if TYPE_CHECKING:
-    from canopyslope.results.run import Run
+    pass
 
 
-def write_report(run: Run) -> None:
+def write_report(run: RunFolder) -> None:
     page = _templates().get_template("page.html").render(_content(run))
-    with run._folder.expecting_to_write():
-        run._folder.write(layout.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
+    with run.files.expecting_to_write():
+        run.files.write(RunFolder.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
 
 
-def retitle(run: Run, title: str) -> None:
+def retitle(run: RunFolder, title: str) -> None:
     """The summary keeps the title, for the pages that later commands write."""
     run.summary["title"] = title
     write_report(run)
-    run._folder.write_json(layout.SUMMARY, run.summary)
+    run.files.write_json(RunFolder.SUMMARY, run.summary)
 
 
-def refresh_report(run: Run) -> None:
+def refresh_report(run: RunFolder) -> None:
     """For those whose own work is done, and must not be lost to a fault in the page."""
     try:
         write_report(run)
     except Exception as error:
         log.warning(
-            f"The results are complete, but {layout.REPORT} could not be written: {redact(error).rstrip('.')}. "
-            f"`canopyslope report --debug {run._folder}` tries again."
+            f"The results are complete, but {RunFolder.REPORT} could not be written: {redact(error).rstrip('.')}. "
+            f"`canopyslope report --debug {run}` tries again."
         )
 
 
-def _content(run: Run) -> dict[str, Any]:
+def _content(run: RunFolder) -> dict[str, Any]:
     maps, example, sample = Maps(run), Example.of(run), charts.Displacements.of(run)
-    names = "validation.json", "plots.json", layout.CALIBRATION, layout.STANDS_VIEW
-    validation, plots, calibration, stands = (extras.field_check(run, name) for name in names)
+    names = RunFolder.VALIDATION, RunFolder.PLOTS, RunFolder.CALIBRATION, RunFolder.STANDS_VIEW
+    validation, plots, calibration, stands = (run.added(name) for name in names)
     warnings = wording.warnings(run.summary, calibration)
     script = _templates().get_template("map.js").render()
     return run.summary | {
@@ -64,8 +64,8 @@ def _content(run: Run) -> dict[str, Any]:
         "figures": wording.key_figures(run.summary, maps.means, calibration),
         "command": wording.command(run.summary),
         "equation": wording.equation(run.summary["settings"]["allometry"]),
-        "map": map_data(maps, metres_per_unit(run._geobox), stands["outlines"] if stands else []),
-        "up": ["North", "East", "South", "West"][axis_bearings(run._geobox)[1] // 90],
+        "map": map_data(maps, metres_per_unit(run.geobox), stands["outlines"] if stands else []),
+        "up": ["North", "East", "South", "West"][axis_bearings(run.geobox)[1] // 90],
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "stands": stands,

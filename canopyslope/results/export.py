@@ -24,23 +24,23 @@ from canopyslope.io.storage.folder import Folder
 from canopyslope.io.tables.vectors import read_features
 from canopyslope.io.writers.csv_text import for_excel, to_csv
 from canopyslope.io.writers.parquet import read_arrays, read_points, stream_points
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 from canopyslope.results.styles import add_vector_style
 
 if TYPE_CHECKING:
-    from canopyslope.results.run import Run
+    pass
 
 _TILE = 2048  # cells
 
 
-def export(run: Run, path: str | os.PathLike[str], layers: Sequence[str], overwrite: bool) -> None:
+def export(run: RunFolder, path: str | os.PathLike[str], layers: Sequence[str], overwrite: bool) -> None:
     """Writes "trees", "crowns" or "stands" to one GeoPackage. A CSV takes the trees or the stands alone."""
-    folder, geobox = run._folder, run._geobox
-    run._of_trees(layout.TREES)
+    folder, geobox = run.files, run.geobox
+    run.require_trees()
     if "crowns" in layers and "crown_id" not in run.summary["layers"]:
         raise InputError(f"The run in {folder} lacks the layer crown_id. Run it again with that in --layers.")
-    if "stands" in layers and not folder.exists(layout.STANDS_GPKG):
+    if "stands" in layers and not folder.exists(RunFolder.STANDS_GPKG):
         raise InputError(f"The run in {folder} has no stands. Make them with `canopyslope stands`.")
     tallest = run.summary["statistics"]["measured"]["height"]["max"] or 40.0
     with destination(
@@ -48,11 +48,12 @@ def export(run: Run, path: str | os.PathLike[str], layers: Sequence[str], overwr
     ) as draft:
         if "trees" in layers and draft.suffix.lower() == ".csv":
             with draft.open("wb") as file:
-                for index, part in enumerate(stream_points(folder, layout.TREES)):
+                for index, part in enumerate(stream_points(folder, RunFolder.TREES)):
                     file.write(to_csv(part, header=index == 0))
         elif "trees" in layers:
             points = (
-                (part, shapely.points(part["x"], part["y"])) for part in stream_points(folder, layout.TREES)
+                (part, shapely.points(part["x"], part["y"]))
+                for part in stream_points(folder, RunFolder.TREES)
             )
             _write_layer(draft, "trees", "Point", points, run.crs)
             add_vector_style(draft, "trees", "height", "m", tallest, is_point=True)
@@ -61,7 +62,7 @@ def export(run: Run, path: str | os.PathLike[str], layers: Sequence[str], overwr
             _write_layer(draft, "crowns", "MultiPolygon", outlines, run.crs)
             add_vector_style(draft, "crowns", "height", "m", tallest, is_point=False)
         if "stands" in layers:
-            write_stands(draft, read_features(f"{folder.locate(layout.STANDS_GPKG)}#stands"))
+            write_stands(draft, read_features(f"{folder.locate(RunFolder.STANDS_GPKG)}#stands"))
 
 
 def write_stands(path: Path, stands: gpd.GeoDataFrame) -> None:
@@ -83,9 +84,9 @@ def _crowns(
     """Tile by tile, the trees whose apex is in it, and their whole crowns."""
     whole = Window(0, geobox.height, 0, geobox.width)
     reach = [int(grid["crown_reach"] / grid["cell_size"][axis]) + 1 for axis in "yx"]
-    pieces = [piece for piece, _ in unpacked(read_arrays(folder, layout.OVERVIEW))]
+    pieces = [piece for piece, _ in unpacked(read_arrays(folder, RunFolder.OVERVIEW))]
     for tile in whole.occupied(_TILE, lambda window: any(all(window.clipped_to(p).shape) for p in pieces)):
-        trees = read_points(folder, layout.TREES, tuple(geobox[tile.slices].boundingbox))
+        trees = read_points(folder, RunFolder.TREES, tuple(geobox[tile.slices].boundingbox))
         trees = trees[trees["status"] != "unresolved"]
         outlines: list[list[shapely.Polygon]] = [[] for _ in range(len(trees))]
         if len(trees):

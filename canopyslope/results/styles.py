@@ -14,7 +14,7 @@ import numpy as np
 
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.io.storage.folder import Folder
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 
 Ramp = tuple[str, ...]
 # Each darkens steadily, so it reads in grey and with any kind of colour blindness.
@@ -32,15 +32,15 @@ def style_run(folder: Folder, summary: dict[str, Any]) -> None:
         # A few cells go far beyond the rest, and would leave the map pale.
         top = min(told["max"], 3 * abs(told["mean"]) or told["max"]) if told.get("mean") is not None else None
         top = math.prod(summary["grid"]["whole_shape"]) if name == "crown_id" else top
-        style_raster(folder, layout.cog(name), name, LAYERS[name].units, top)
+        style_raster(folder, RunFolder.cog(name), name, LAYERS[name].units, top)
     if "biomass" in summary:
         top = 2 * summary["biomass"]["agb_mg"] / summary["grid"]["valid_hectares"]
-        style_raster(folder, layout.BIOMASS, "agb", "Mg/ha, uncalibrated", top)
+        style_raster(folder, RunFolder.BIOMASS, "agb", "Mg/ha, uncalibrated", top)
 
 
 def unstyle_run(folder: Folder) -> None:
     """Removes the styles that an earlier run left."""
-    rasters = [layout.BIOMASS, layout.CALIBRATED, *(f"cog/{name}" for name in (folder / "cog").names())]
+    rasters = [RunFolder.BIOMASS, RunFolder.CALIBRATED, *(f"cog/{name}" for name in (folder / "cog").names())]
     for name in {_style_name(raster) for raster in rasters}:
         if folder.is_file(name) and _is_ours(folder, name):
             folder.remove(name)

@@ -19,7 +19,8 @@ from canopyslope.io.points.las import LasFile, Returns
 from canopyslope.io.points.rewriting import write_heights
 from canopyslope.io.points.spool import Spool
 from canopyslope.io.storage.folder import Folder
-from canopyslope.results.run import as_run, open_run
+from canopyslope.results.folder import RunFolder
+from canopyslope.results.run import folder_of
 from canopyslope.workflows.clouds.copies import output_names
 from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, spool_slabs, with_ground
 from canopyslope.workflows.clouds.point_heights import Normaliser, open_for_run
@@ -44,7 +45,7 @@ def normalize(
     measured from the ground below them. The extra dimensions `elevation`
     and `tree_id` hold the original Z and the crown.
     """
-    run, output = as_run(run), Folder(folder)
+    run, output = folder_of(run), Folder(folder)
     plan = open_for_run(source, run, crs, z_unit, "SRC")
     cloud, gridder = plan.cloud, plan.gridder
     names, progress = output_names(cloud.files, output), Progress(quiet)
@@ -65,7 +66,7 @@ def normalize(
                 for file, name in todo:
                     near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
                     jobs.append(
-                        partial(_write_file, file, gridder, spools.meeting(near), run._folder, output, name)
+                        partial(_write_file, file, gridder, spools.meeting(near), run.files, output, name)
                     )
                 if lost := sum(run_stage("Normalising", jobs, opened, progress, done=len(names) - len(todo))):
                     reach = gridder.ground_reach / lattice.steps * lattice.resolution
@@ -80,7 +81,7 @@ def _write_file(
     file: LasFile, gridder: Gridder, spools: list[Spool], run: Folder, output: Folder, name: str
 ) -> int:
     """The number of points that have no ground to be measured from."""
-    normaliser, lost = Normaliser(gridder, spools, open_run(run.url), str(file)), 0
+    normaliser, lost = Normaliser(gridder, spools, RunFolder.open(run.url), str(file)), 0
 
     def heights_of(returns: Returns) -> tuple[np.ndarray, np.ndarray]:
         nonlocal lost

@@ -19,7 +19,7 @@ from canopyslope.io.points.spool import SURFACE, Spool, gather
 from canopyslope.io.points.survey import GridPlan, suitable_resolution
 from canopyslope.methods.points.lattice import Z_STEPS, Box
 from canopyslope.methods.points.terrain import ground_at
-from canopyslope.results.run import Run
+from canopyslope.results.folder import RunFolder
 from canopyslope.settings import SHRUB_HEIGHT
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _BLOCK = 512  # m; the points of a slab are taken in squares of this size, howev
 _MOST_OFFSET = 5.0  # m between the run's ground and the cloud's, before they cannot be the same survey
 
 
-def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
+def plot_heights(source: Any, run: RunFolder, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each plot, the plain and the crown-wise heights of the same points: the first returns above 1.8 m.
 
     The polygons are in the run's CRS. Only the files near them are decoded.
@@ -51,11 +51,11 @@ def plot_heights(source: Any, run: Run, polygons: gpd.GeoSeries) -> list[tuple[n
 
 
 def open_for_run(
-    source: Any, run: Run, crs: Any, z_unit: str | None, option: str, dsm_method: str = "max"
+    source: Any, run: RunFolder, crs: Any, z_unit: str | None, option: str, dsm_method: str = "max"
 ) -> GridPlan:
-    if "crown_id" not in run.maps or not run._folder.exists("trees.parquet"):
+    if "crown_id" not in run.maps or not run.files.exists("trees.parquet"):
         raise InputError(
-            f"{run._folder} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
+            f"{run} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
             "and without --no-trees."
         )
     # What the run was told of its points still holds.
@@ -67,11 +67,11 @@ def open_for_run(
     )
     if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
         raise InputError(
-            f"{cloud} is in {cloud.crs.name}, but the run {run._folder} is in {run.crs.name}. "
+            f"{cloud} is in {cloud.crs.name}, but the run {run} is in {run.crs.name}. "
             "Give the run that was made from these points."
         )
-    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run._geobox.boundingbox)):
-        raise InputError(f"{cloud} and the run {run._folder} do not overlap. Give the run of these points.")
+    if not shapely.box(*cloud.bounds).intersects(shapely.box(*run.geobox.boundingbox)):
+        raise InputError(f"{cloud} and the run {run} do not overlap. Give the run of these points.")
     lattice = cloud.lattice(max(suitable_resolution(cloud.pulse_density), 1.0))
     return GridPlan(cloud, Gridder(lattice, dsm_method=dsm_method), lattice.whole, DEFAULT_CHUNK_SIZE, {})
 
@@ -80,7 +80,7 @@ def open_for_run(
 class Normaliser:
     gridder: Gridder
     spools: list[Spool]
-    run: Run
+    run: RunFolder
     subject: str  # of messages
 
     def heights(self, points: np.ndarray, is_vegetation: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -108,8 +108,8 @@ class Normaliser:
 
     def _cells_at(self, layer: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """0 outside the run."""
-        (height, width), values = self.run._geobox.shape, np.zeros(len(x), layer.dtype)
-        grid = self.run._geobox.transform
+        (height, width), values = self.run.geobox.shape, np.zeros(len(x), layer.dtype)
+        grid = self.run.geobox.transform
         rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
         inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
         if inside.any():
@@ -132,7 +132,7 @@ class Normaliser:
         if len(offsets) and abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
             raise InputError(
                 f"The ground of {self.subject} lies {abs(offset):.0f} m {'below' if offset > 0 else 'above'} "
-                f"that of the run {self.run._folder}. Give the run of these points, or check --z-unit and the "
+                f"that of the run {self.run}. Give the run of these points, or check --z-unit and the "
                 "vertical datum."
             )
 

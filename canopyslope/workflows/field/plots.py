@@ -15,7 +15,8 @@ from canopyslope.grid import metres_per_unit
 from canopyslope.io.tables.field import FieldTable
 from canopyslope.methods.field.metrics import HEIGHT_METRICS, THRESHOLDS, lorey_height, plot_metrics
 from canopyslope.methods.field.stepwise import MIN_SAMPLES, stepwise
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.folder import RunFolder
+from canopyslope.results.run import folder_of
 from canopyslope.settings import SHRUB_HEIGHT
 from canopyslope.workflows.field import sites
 
@@ -60,13 +61,11 @@ def plots(
     `plots` holds polygons, or centres with a `radius` or `side` in metres. Heights come from the maps, or
     from the cloud `points`. With `field` trees, Lorey's height is regressed on the deciles and the mean.
     """
-    run = as_run(run)
+    run = folder_of(run)
     if field is None and (field_columns, field_crs) != (None, None):
         raise InputError("--field-columns and --field-crs describe field trees. Add --field FILE.")
     if not points and not {"chm", "chm_corrected"} <= set(run.maps):
-        raise InputError(
-            f"{run._folder} lacks the layer chm or chm_corrected. Run it again with both in --layers."
-        )
+        raise InputError(f"{run} lacks the layer chm or chm_corrected. Run it again with both in --layers.")
     given = sites.read_plots(run, plots, radius, side, plots_columns, plots_crs)
     trees = (
         None
@@ -113,8 +112,8 @@ def plots(
     return Plots(sites.save(run, "plots.json", summary, "plots.csv", table.round(4)), table)
 
 
-def _measure(run: Run, given: FieldTable, points: Any) -> pd.DataFrame:
-    outlines, unit = given.rows.geometry, metres_per_unit(run._geobox)
+def _measure(run: RunFolder, given: FieldTable, points: Any) -> pd.DataFrame:
+    outlines, unit = given.rows.geometry, metres_per_unit(run.geobox)
     layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.maps]
     rows = []
     windows = sites.cells_under(run, layers, outlines.bounds.to_numpy())
@@ -122,7 +121,7 @@ def _measure(run: Run, given: FieldTable, points: Any) -> pd.DataFrame:
         inside = shapely.intersects_xy(outline, cells["x"][None, :], cells["y"][:, None])
         values = {layer: pd.Series(cells[layer][inside], dtype=float) for layer in layers}
         has_data = values[layers[0]].notna().mean() if layers and inside.any() else float(inside.any())
-        in_grid = outline.intersection(shapely.box(*run._geobox.boundingbox)).area / outline.area
+        in_grid = outline.intersection(shapely.box(*run.geobox.boundingbox)).area / outline.area
         row = {
             "plot": name,
             "x": outline.centroid.x,

@@ -20,14 +20,16 @@ from canopyslope.io.tables.field import FieldTable, read_table
 from canopyslope.io.tables.vectors import polygons_of
 from canopyslope.io.writers.csv_text import for_excel
 from canopyslope.report.page import refresh_report
-from canopyslope.results.run import Run
+from canopyslope.results.folder import RunFolder
 
 _FORMAT_VERSION = 1
 _TALLEST_TREE, _WIDEST_CROWN = 130.0, 100.0  # m
 _PLACES_AT_ONCE = 64
 
 
-def read_field(run: Run, source: Any, needs: Sequence[Sequence[str]], columns: Any, crs: Any) -> FieldTable:
+def read_field(
+    run: RunFolder, source: Any, needs: Sequence[Sequence[str]], columns: Any, crs: Any
+) -> FieldTable:
     """Field trees with `x` and `y` in the run's CRS, NaN where they have no position."""
     table = read_table(
         source, run.crs, option="--field", names=TREE_NAMES, needs=needs, columns=columns, crs=crs
@@ -46,7 +48,7 @@ def read_field(run: Run, source: Any, needs: Sequence[Sequence[str]], columns: A
 
 
 def read_plots(
-    run: Run,
+    run: RunFolder,
     source: Any,
     radius: float | None,
     side: float | None,
@@ -68,7 +70,7 @@ def read_plots(
     sizes = (pd.DataFrame(given, rows.index) if given else rows).reindex(columns=["radius", "side"])
     if not given and "area" in rows:  # a plot that has only an area is round
         sizes["radius"] = sizes["radius"].fillna(np.sqrt(rows["area"] / np.pi).where(sizes["side"].isna()))
-    reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(run._geobox)
+    reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(run.geobox)
     is_centre = shapely.get_dimensions(shapes) == 0
     if (sizeless := is_centre & np.isnan(reach)).any():
         raise InputError(
@@ -88,16 +90,16 @@ def read_plots(
     return table._replace(rows=polygons_of(outlines, None, table.name))
 
 
-def cells_under(run: Run, layers: Sequence[str], boxes: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
+def cells_under(run: RunFolder, layers: Sequence[str], boxes: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
     """For each box (xmin, ymin, xmax, ymax), the layers' cells that it touches, and their `x` and `y`."""
     import dask
 
-    grid, arrays = run._geobox.transform, {name: run.maps[name].data for name in layers}
+    grid, arrays = run.geobox.transform, {name: run.maps[name].data for name in layers}
     for first in range(0, len(boxes), _PLACES_AT_ONCE):
         batch = []
         for west, south, east, north in boxes[first : first + _PLACES_AT_ONCE]:
-            rows = _span((north - grid.f) / grid.e, (south - grid.f) / grid.e, run._geobox.height)
-            cols = _span((west - grid.c) / grid.a, (east - grid.c) / grid.a, run._geobox.width)
+            rows = _span((north - grid.f) / grid.e, (south - grid.f) / grid.e, run.geobox.height)
+            cols = _span((west - grid.c) / grid.a, (east - grid.c) / grid.a, run.geobox.width)
             centres = {
                 "x": grid.c + grid.a * (np.arange(cols.start, cols.stop) + 0.5),
                 "y": grid.f + grid.e * (np.arange(rows.start, rows.stop) + 0.5),
@@ -106,14 +108,14 @@ def cells_under(run: Run, layers: Sequence[str], boxes: np.ndarray) -> Iterator[
         yield from dask.compute(*batch)
 
 
-def nothing_inside(run: Run, table: FieldTable, option: str) -> InputError:
+def nothing_inside(run: RunFolder, table: FieldTable, option: str) -> InputError:
     """Why none of a table's rows lies in the survey, as far as the coordinates tell."""
     if table.rows.geometry.isna().all():
         return InputError(
             f"{table.name} has no row with a position. Name the columns with {option}-columns x=…,y=…."
         )
     x, y = np.nanmedian(shapely.bounds(table.rows.geometry.to_numpy())[:, :2], axis=0)
-    west, south, east, north = run._geobox.boundingbox
+    west, south, east, north = run.geobox.boundingbox
     if west <= x <= east and south <= y <= north:
         remedy = "The survey has no data at that place"
     elif west <= y <= east and south <= x <= north and "x" in table.columns:
@@ -142,14 +144,14 @@ def warn_of_feet(name: str, field_heights: Any, lidar_heights: Any) -> None:
 
 
 def save(
-    run: Run, summary_name: str, summary: dict[str, Any], table_name: str, table: pd.DataFrame
+    run: RunFolder, summary_name: str, summary: dict[str, Any], table_name: str, table: pd.DataFrame
 ) -> dict[str, Any]:
     """Write a result into the run's folder, and give its summary as it was written."""
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
-    with run._folder.expecting_to_write():
-        add_products(run._folder, [summary_name, table_name])
-        run._folder.write(table_name, for_excel(table))
-        run._folder.write_json(summary_name, summary)
+    with run.files.expecting_to_write():
+        add_products(run.files, [summary_name, table_name])
+        run.files.write(table_name, for_excel(table))
+        run.files.write_json(summary_name, summary)
     refresh_report(run)
     return summary
 

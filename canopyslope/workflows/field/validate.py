@@ -14,7 +14,8 @@ from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
 from canopyslope.io.tables.field import FieldTable
 from canopyslope.methods.field import matching
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.folder import RunFolder
+from canopyslope.results.run import folder_of
 from canopyslope.results.statistics import SLOPE_CLASSES, slope_class
 from canopyslope.workflows.field import sites
 
@@ -66,14 +67,14 @@ def validate(
     applied. Tops without a field tree are commissions inside `plots`, or else inside the convex hull of each
     group of field trees.
     """
-    run = as_run(run)
+    run = folder_of(run)
     if plots is None and (radius, side, plots_columns, plots_crs) != (None,) * 4:
         raise InputError(
             "--radius, --side, --plots-columns and --plots-crs describe plots. Add --plots FILE."
         )
     needs = [["x"], ["y"], ["height", "crown_width", "crown_radius"]]
     table = sites.read_field(run, field, needs, field_columns, field_crs)
-    unit = metres_per_unit(run._geobox)
+    unit = metres_per_unit(run.geobox)
     trees, counts = _surveyed_trees(run, table, unit)
     measured = {
         rule: trees[trees[role].notna()] for rule, role in _RULE_NEEDS.items() if trees[role].notna().any()
@@ -102,7 +103,7 @@ def validate(
     boxes = np.r_[shapely.bounds(outlines), _group_boxes(trees, reach)] / unit
     columns = ["tree_id", "status", "x", "y", "height", "mean_slope"]
     apexes = _gather(lambda box: run.read_trees(box, columns), boxes, unit)
-    tops = {"apex": apexes[apexes["status"] != "unresolved"], "chm": _gather(run._read_chm_tops, boxes, unit)}
+    tops = {"apex": apexes[apexes["status"] != "unresolved"], "chm": _gather(run.read_chm_tops, boxes, unit)}
     sites.warn_of_feet(table.name, trees["height"], tops["chm"]["height"])
     trees["mean_slope"] = trees["mean_slope"].fillna(_of_nearest(tops["chm"], trees, "mean_slope"))
 
@@ -133,21 +134,21 @@ def validate(
     )
 
 
-def _surveyed_trees(run: Run, table: FieldTable, unit: float) -> tuple[pd.DataFrame, dict[str, int]]:
+def _surveyed_trees(run: RunFolder, table: FieldTable, unit: float) -> tuple[pd.DataFrame, dict[str, int]]:
     """The field trees that the survey covers, with coordinates in metres and their mean slope."""
     trees = pd.DataFrame(table.rows).reindex(
         columns=["id", "plot", "species", "x", "y", "height", "crown_width"]
     )
     located = trees.dropna(subset=["x", "y"])
     trees = located[
-        located["x"].between(*run._geobox.boundingbox.range_x)
-        & located["y"].between(*run._geobox.boundingbox.range_y)
+        located["x"].between(*run.geobox.boundingbox.range_x)
+        & located["y"].between(*run.geobox.boundingbox.range_y)
     ]
     trees = trees.assign(x=trees["x"] * unit, y=trees["y"] * unit, mean_slope=np.nan, surveyed=True)
     layers = [name for name in ("chm", "chm_corrected") if name in run.maps][:1]
     layers += ["mean_slope"] if "mean_slope" in run.maps else []
     if layers and len(trees):
-        reach = max(_DATA_WITHIN, run._geobox.transform.a * unit)
+        reach = max(_DATA_WITHIN, run.geobox.transform.a * unit)
         windows = sites.cells_under(run, layers, _group_boxes(trees, reach) / unit)
         for (_, group), cells in zip(trees.groupby(matching.plot_numbers(trees)), windows, strict=True):
             x, y = np.meshgrid(cells["x"] * unit, cells["y"] * unit)

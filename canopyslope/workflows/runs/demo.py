@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from canopyslope.io.rasters.survey import open_survey
-from canopyslope.results.run import Run
+from canopyslope.results.run import Run, folder_of
 from canopyslope.synthetic import forest
 from canopyslope.workflows.runs.run import run
 
@@ -21,7 +21,7 @@ def run_demo(output: str | os.PathLike[str], **options: Any) -> tuple[Run, dict[
     trees = finished.read_trees()
     tops = {
         "canopyslope's apexes": trees[trees["status"] != "unresolved"],
-        "plain CHM": finished._read_chm_tops(),
+        "plain CHM": folder_of(finished).read_chm_tops(),
     }
     return finished, {name: _score(found, truth.trees) for name, found in tops.items()}
 

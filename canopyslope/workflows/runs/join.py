@@ -24,8 +24,8 @@ from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.methods.kernel import Spacing
 from canopyslope.methods.treetops.morphological import spherical_range
 from canopyslope.methods.treetops.pairing import Status
-from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import thin
 from canopyslope.results.statistics import TreeStatistics
 from canopyslope.workflows.runs.chunk import chunk_name
@@ -33,7 +33,7 @@ from canopyslope.workflows.runs.chunk import chunk_name
 # Float sums follow the grouping, so strips follow the trees and not the chunks.
 ROW_GROUP = 65_536
 _BIOMASS_CHUNK = 512
-_FILES = {"trees": layout.TREES, "plain": layout.PLAIN_TREES, "duplicates": layout.DUPLICATE_TOPS}
+_FILES = {"trees": RunFolder.TREES, "plain": RunFolder.PLAIN_TREES, "duplicates": RunFolder.DUPLICATE_TOPS}
 #: For each kind of table, the chunks that have rows in a strip: each with its first such row, and their count.
 Strip = dict[str, dict[Window, tuple[int, int]]]
 
@@ -110,10 +110,12 @@ class TreeJoiner:
         statistics = TreeStatistics(self.undisplaced_within)
         for strip in strips:
             statistics.merge(strip.statistics)
-        folder.write(layout.TREE_SAMPLE, self._encoded(trees.merge_rows([strip.sample for strip in strips])))
+        folder.write(
+            RunFolder.TREE_SAMPLE, self._encoded(trees.merge_rows([strip.sample for strip in strips]))
+        )
         best = max(records, key=lambda chunk: records[chunk]["close_up"])
         write_arrays(
-            folder, layout.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
+            folder, RunFolder.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
         )
         summary = statistics.summary()
         summary["counts"]["duplicates"] = sum(

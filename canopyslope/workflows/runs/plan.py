@@ -15,8 +15,8 @@ from canopyslope.engine.patches.layers import LAYERS, Needs, choose_layers
 from canopyslope.engine.patches.study import Study
 from canopyslope.errors import InputError
 from canopyslope.grid import Window
-from canopyslope.results import layout
 from canopyslope.results.biomass_grid import BiomassGrid
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import Overview
 from canopyslope.settings import check_choice
 
@@ -113,8 +113,8 @@ class Plan:
 
     @property
     def products(self) -> list[str]:
-        names = [layout.REPORT, layout.OVERVIEW]
-        names += [layout.MAPS] if "zarr" in self.formats else []
-        names += [layout.cog(name) for name in self.layers] if "cog" in self.formats else []
-        names += layout.OF_TREES if self.with_trees else []
+        names = [RunFolder.REPORT, RunFolder.OVERVIEW]
+        names += [RunFolder.MAPS] if "zarr" in self.formats else []
+        names += [RunFolder.cog(name) for name in self.layers] if "cog" in self.formats else []
+        names += RunFolder.OF_TREES if self.with_trees else []
         return names

@@ -29,7 +29,7 @@ from canopyslope.io.writers.cog import Cog, write_cogs
 from canopyslope.io.writers.parquet import read_arrays, write_arrays
 from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.report.page import refresh_report, retitle
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import Run, open_run
 from canopyslope.results.styles import style_run, unstyle_run
 from canopyslope.settings import Options, Settings
@@ -100,10 +100,10 @@ def run(
                 if from_points:
                     from canopyslope.workflows.clouds.grid import with_grids
 
-                    plan = with_grids(plan, folder / layout.GRID, opened, Progress(quiet), overwrite)
+                    plan = with_grids(plan, folder / RunFolder.GRID, opened, Progress(quiet), overwrite)
                 _execute(plan, ledger, opened, Progress(quiet), title)
             elif title is not None:
-                retitle(open_run(folder.url), title)
+                retitle(RunFolder.open(folder.url), title)
             ledger.clean_up()
     return open_run(folder.url)
 
@@ -136,10 +136,12 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
             notice := f"The orthophoto misses {unseen:.0%} of the survey, where the crowns are the LiDAR's."
         )
         coverage = coverage.noting(notices=[notice])
-    write_arrays(folder, layout.OVERVIEW, plan.overview.joined(totals.views, coverage.window))
+    write_arrays(folder, RunFolder.OVERVIEW, plan.overview.joined(totals.views, coverage.window))
 
-    wanted = [name for name in plan.layers if "cog" in plan.formats and not folder.exists(layout.cog(name))]
-    cogs = [Cog(store, [name], work / f"tiles/{name}", folder, layout.cog(name)) for name in wanted]
+    wanted = [
+        name for name in plan.layers if "cog" in plan.formats and not folder.exists(RunFolder.cog(name))
+    ]
+    cogs = [Cog(store, [name], work / f"tiles/{name}", folder, RunFolder.cog(name)) for name in wanted]
     of_trees, copying = {}, []
     if plan.biomass_grid is not None:
         joiner, strips = TreeJoiner.plan(work, totals.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
@@ -148,19 +150,19 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
         of_trees = joiner.summary(folder, encoded, totals.of_trees)
         copying = joiner.writing_jobs(folder, encoded)
         if isinstance(photo := coverage.rasters.get("ortho"), Photo) and (
-            view := read_arrays(folder, layout.CLOSE_UP)
+            view := read_arrays(folder, RunFolder.CLOSE_UP)
         ):
             view["ortho"] = photo.in_detail(Window(*view["window"].tolist()))
-            write_arrays(folder, layout.CLOSE_UP, view, compress=True)
-        cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, layout.BIOMASS))
+            write_arrays(folder, RunFolder.CLOSE_UP, view, compress=True)
+        cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, RunFolder.BIOMASS))
     write_cogs(cogs, stage, copying)
     summary = summarize(plan, coverage.noting(warnings=warnings), totals, of_trees, title)
     style_run(folder, summary)
 
     with progress.stage("Report", 1) as advance:
-        refresh_report(Run(folder, summary))
+        refresh_report(RunFolder(folder, summary))
         advance()
-    folder.write_json(layout.SUMMARY, summary)
+    folder.write_json(RunFolder.SUMMARY, summary)
 
 
 def _work_on_chunks(
@@ -170,7 +172,7 @@ def _work_on_chunks(
     layers = {
         name: (LAYERS[name].dtype_on(coverage.geobox.shape.yx), LAYERS[name].attrs) for name in plan.layers
     }
-    maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / layout.MAPS
+    maps = (ledger.folder if "zarr" in plan.formats else ledger.work) / RunFolder.MAPS
     attrs = {
         "Conventions": "CF-1.8",
         "title": title or "Slope error of the canopy height model",

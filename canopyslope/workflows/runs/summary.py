@@ -10,7 +10,7 @@ from typing import Any
 from canopyslope import __version__
 from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.io.storage.folder import plain_json
-from canopyslope.results.layout import FORMAT_VERSION
+from canopyslope.results.folder import RunFolder
 from canopyslope.workflows.runs.plan import Plan
 from canopyslope.workflows.runs.totals import Totals
 
@@ -25,7 +25,7 @@ def summarize(
     counts = {"valid_cells": valid, "spikes": totals.counts.get("spikes")}
     return plain_json(
         {
-            "format_version": FORMAT_VERSION,
+            "format_version": RunFolder.FORMAT_VERSION,
             "version": __version__,
             "title": title,
             "date": date.today().isoformat(),

@@ -22,9 +22,9 @@ from canopyslope.io.storage.folder import Folder
 from canopyslope.io.tables.vectors import read_bytes
 from canopyslope.io.writers.parquet import read_arrays
 from canopyslope.methods.biomass.bias import MIN_CELLS, BiasCurve, cross_validate, fit_curve, usable_cells
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.run import RunLike, folder_of
 from canopyslope.settings import check_choice
 from canopyslope.workflows.study.lazy import error_maps
 from canopyslope.workflows.zonal.regrid import geobox_of, one_band, regrid
@@ -54,19 +54,17 @@ class BiasModel:
     mean_height_coefficients: dict[str, float] | None = None
 
     @classmethod
-    def fit(cls, run: Run | str | os.PathLike[str]) -> BiasModel:
+    def fit(cls, run: RunLike) -> BiasModel:
         """Fit and score the model on the cells of a finished run's `biomass.tif`; of a small run, on finer ones."""
-        run = as_run(run)
+        run = folder_of(run)
         bias = "plain" if "agb_plain" in run.biomass else "heights"
         if bias != "plain":
-            log.warning(
-                f"{run._folder} is of format 1, so the model holds only the bias from heights. Run it again."
-            )
+            log.warning(f"{run} is of format 1, so the model holds only the bias from heights. Run it again.")
         table = _cells_of(run).rename(columns={"agb_plain" if bias == "plain" else "agb_chm": "biased"})
         cells = usable_cells(table[["row", "col", *_BANDS]])
         if len(cells) < MIN_CELLS:
             raise InputError(
-                f"{run._folder} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
+                f"{run} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
                 "Run a larger area, or give a smaller --biomass-cell."
             )
         scores = cross_validate(cells)
@@ -90,7 +88,7 @@ class BiasModel:
             | {name: of_height[name] for name in ("slope_power", "height_power")}
             | {"scale": float(power * of_height["scale"])}
         )
-        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run._geobox)}, bias, of_height)
+        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run.geobox)}, bias, of_height)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON."""
@@ -212,16 +210,16 @@ class BiasModel:
             )
 
 
-def _cells_of(run: Run) -> pd.DataFrame:
+def _cells_of(run: RunFolder) -> pd.DataFrame:
     """The bands of the biomass map; or the same from the overview, where that gives more cells to a small run."""
     bands = run.biomass.assign_coords(
         y=np.arange(run.biomass.sizes["y"]), x=np.arange(run.biomass.sizes["x"])
     )
     table = bands.reset_coords(drop=True).rename(y="row", x="col").to_dataframe().reset_index()
-    if (table["valid_fraction"] >= 0.5).sum() >= 2 * MIN_CELLS or run.summary["format_version"] < 2:
+    if (table["valid_fraction"] >= 0.5).sum() >= 2 * MIN_CELLS or not run.has_plain_trees:
         return table
-    arrays, parts = read_arrays(run._folder, layout.OVERVIEW), []
-    size = _cell_size(run._geobox) * int(arrays["stride"])
+    arrays, parts = read_arrays(run.files, RunFolder.OVERVIEW), []
+    size = _cell_size(run.geobox) * int(arrays["stride"])
     side = max(round(min(_FINEST_CELL, run.summary["settings"]["biomass_cell"]) / size), 1)
     for window, layers in unpacked(arrays):
         rows, cols = (

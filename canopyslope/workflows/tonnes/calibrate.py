@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -26,9 +25,9 @@ from canopyslope.methods.biomass.calibrated import Calibrated
 from canopyslope.methods.biomass.estimators import external_variance
 from canopyslope.methods.biomass.regression import TERMS, AreaModel, nested_predictions, terms_of
 from canopyslope.report.page import refresh_report
-from canopyslope.results import layout
 from canopyslope.results.bands import open_bands
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.folder import RunFolder
+from canopyslope.results.run import RunLike, folder_of
 from canopyslope.results.styles import style_raster
 from canopyslope.settings import check_choice
 from canopyslope.workflows.field import sites
@@ -60,7 +59,7 @@ class Calibration(NamedTuple):
 
 
 def calibrate(
-    run: Run | str | os.PathLike[str],
+    run: RunLike,
     plots: Any,
     field: Any = None,
     *,
@@ -83,7 +82,7 @@ def calibrate(
     or a function from centimetres and metres to kilograms. `estimator` is "model", or "assisted" for plots that
     are a probability sample. The other arguments are as for `plots`.
     """
-    run = as_run(run)
+    run = folder_of(run)
     check_choice("--estimator", estimator, list(ESTIMATORS))
     zonal.require_layers(run, ["chm", "chm_corrected"])
     if (target is None) == (field is None):
@@ -97,7 +96,7 @@ def calibrate(
             "--equation, --wood-density and the options of --field are for field trees. Leave them out."
         )
     given = sites.read_plots(run, plots, radius, side, plots_columns, plots_crs, target)
-    area = given.rows.area * metres_per_unit(run._geobox) ** 2
+    area = given.rows.area * metres_per_unit(run.geobox) ** 2
     if field is not None:
         trees = sites.read_field(run, field, [["dbh"]], field_columns, field_crs)
         given.rows["target"] = plot_biomass(given, trees, equation, wood_density) / (area / 10_000)
@@ -194,19 +193,19 @@ def calibrate(
         "warnings": warnings,
     }
     _save(run, summary := plain_json(summary), calibrated, beyond)
-    return Calibration(summary, open_bands(run._folder, layout.CALIBRATED))
+    return Calibration(summary, open_bands(run.files, RunFolder.CALIBRATED))
 
 
-def _cell_area(run: Run) -> float:
+def _cell_area(run: RunFolder) -> float:
     size = run.summary["grid"]["cell_size"]
     return size["x"] * size["y"]
 
 
-def _plot_terms(run: Run, given: FieldTable, plain: bool) -> pd.DataFrame:
+def _plot_terms(run: RunFolder, given: FieldTable, plain: bool) -> pd.DataFrame:
     """With the surveyed `area` of each plot. A run of format 1 has no plain trees, and its CHM tops stand in."""
     spans, layer = zonal.polygon_spans(run, given.rows.geometry), "chm" if plain else "chm_corrected"
     cells = zonal.cell_sums(run, [layer], spans)[layer].droplevel("square")
-    if plain and run.summary["format_version"] < 2:
+    if plain and not run.has_plain_trees:
         trees = zonal.trees_in(run, spans, ["height", "height_chm", "agb_chm"])
         trees = trees.assign(height=trees["height_chm"].fillna(trees["height"]), agb=trees["agb_chm"])
     else:
@@ -219,13 +218,13 @@ def _plot_terms(run: Run, given: FieldTable, plain: bool) -> pd.DataFrame:
     )
 
 
-def _square_terms(run: Run, side: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _square_terms(run: RunFolder, side: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The terms of each square that has data, and its cells."""
     cells = zonal.cell_sums(run, ["chm_corrected"], None, side)["chm_corrected"].droplevel("zone")
     parts = [
         trees[["height", "agb"]]
         .assign(count=1)
-        .groupby(zonal.square_of(trees["row"], trees["col"], side, run._geobox.width))
+        .groupby(zonal.square_of(trees["row"], trees["col"], side, run.geobox.width))
         .sum()
         for trees in zonal.trees_of(run, ["height", "agb"])
     ]
@@ -236,7 +235,7 @@ def _square_terms(run: Run, side: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _usable(
-    run: Run, given: FieldTable, cover: pd.Series, target: str, from_field: bool
+    run: RunFolder, given: FieldTable, cover: pd.Series, target: str, from_field: bool
 ) -> tuple[pd.Series, list[str]]:
     if not cover.any():
         raise sites.nothing_inside(run, given, "--plots")
@@ -263,18 +262,18 @@ def _usable(
     return usable, warnings
 
 
-def _save(run: Run, summary: dict[str, Any], calibrated: Calibrated, beyond: np.ndarray) -> None:
-    folder, side, count, unit = run._folder, int(calibrated.side), len(calibrated.squares), summary["unit"]
-    shape = -(-run._geobox.height // side), -(-run._geobox.width // side)
-    geobox = GeoBox(shape, run._geobox.transform @ Affine.scale(side), run._geobox.crs)
+def _save(run: RunFolder, summary: dict[str, Any], calibrated: Calibrated, beyond: np.ndarray) -> None:
+    folder, side, count, unit = run.files, int(calibrated.side), len(calibrated.squares), summary["unit"]
+    shape = -(-run.geobox.height // side), -(-run.geobox.width // side)
+    geobox = GeoBox(shape, run.geobox.transform @ Affine.scale(side), run.geobox.crs)
     each = calibrated.by_model(np.arange(count), calibrated.squares, np.full(count, side**2), count)
     bands = {
         "estimate": (each.value, {"units": unit, "long_name": f"Calibrated {summary['target']}"}),
         "standard_error": (np.sqrt(each.variance), {"units": unit, "long_name": "Of one cell's estimate"}),
         "extrapolated": (beyond, {"units": "1", "long_name": "1 where a term lies outside the plots' range"}),
     }
-    files = [layout.CALIBRATION, layout.CALIBRATED, layout.CALIBRATION_CELLS]
-    with folder.expecting_to_write(), folder.scratch(layout.CALIBRATION) as scratch:
+    files = [RunFolder.CALIBRATION, RunFolder.CALIBRATED, RunFolder.CALIBRATION_CELLS]
+    with folder.expecting_to_write(), folder.scratch(RunFolder.CALIBRATION) as scratch:
         add_products(folder, files)
         store = MapStore.create(
             scratch / "bands.zarr", geobox, {name: ("f4", attrs) for name, (_, attrs) in bands.items()}, 512
@@ -289,16 +288,16 @@ def _save(run: Run, summary: dict[str, Any], calibrated: Calibrated, beyond: np.
                 cells[rows[own] - window.top, cols[own] - window.left] = values[own]
                 store.write(name, window, cells)
         # It comes last, and so never vouches for the files of another model.
-        folder.remove(layout.CALIBRATION)
-        store_to_cog(store, list(bands), folder, layout.CALIBRATED)
-        style_raster(folder, layout.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
-        write_arrays(folder, layout.CALIBRATION_CELLS, asdict(calibrated))
-        if folder.exists(layout.STANDS_VIEW):
+        folder.remove(RunFolder.CALIBRATION)
+        store_to_cog(store, list(bands), folder, RunFolder.CALIBRATED)
+        style_raster(folder, RunFolder.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
+        write_arrays(folder, RunFolder.CALIBRATION_CELLS, asdict(calibrated))
+        if folder.exists(RunFolder.STANDS_VIEW):
             folder.write_json(
-                layout.STANDS_VIEW, folder.read_json(layout.STANDS_VIEW) | {"calibrated": False}
+                RunFolder.STANDS_VIEW, folder.read_json(RunFolder.STANDS_VIEW) | {"calibrated": False}
             )
             log.info(
                 "The table of stands was made before this calibration. Make it again with `canopyslope stands`."
             )
-        folder.write_json(layout.CALIBRATION, summary)
+        folder.write_json(RunFolder.CALIBRATION, summary)
     refresh_report(run)

@@ -16,7 +16,7 @@ from canopyslope.io.writers.cog import Cog, on_dask, write_cogs
 from canopyslope.io.writers.gridded import gridded_layers
 from canopyslope.io.writers.zarr_store import MapStore, write_maps
 from canopyslope.results.export import destination
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.run import RunLike, folder_of
 from canopyslope.results.styles import style_raster
 from canopyslope.workflows.tonnes.bias_model import BiasModel
 
@@ -25,7 +25,7 @@ def correct(
     biomass_map: Any,
     output: str | os.PathLike[str],
     *,
-    run: Run | str | os.PathLike[str] | None = None,
+    run: RunLike | None = None,
     model: BiasModel | str | os.PathLike[str] | None = None,
     dtm: Any = None,
     made_from: str = "trees",
@@ -43,7 +43,7 @@ def correct(
         raise InputError(f"The output would replace its input {folder / name}. Choose another name.")
     destination(output, [".tif", ".tiff"], overwrite)
     if run is not None:
-        run = as_run(run)
+        run = folder_of(run)
         model = BiasModel.fit(run)
     elif not isinstance(model, BiasModel):
         model = BiasModel.load(model)  # type: ignore[arg-type]

@@ -18,11 +18,10 @@ from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.tables.vectors import name_of, read_polygons
 from canopyslope.io.writers.parquet import read_arrays
 from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND, Calibrated
-from canopyslope.report.extras import field_check
 from canopyslope.report.page import refresh_report
-from canopyslope.results import layout
 from canopyslope.results.export import destination, write_stands
-from canopyslope.results.run import Run, as_run
+from canopyslope.results.folder import RunFolder
+from canopyslope.results.run import RunLike, folder_of
 from canopyslope.workflows.zonal import sums as zonal
 
 CARBON_FRACTION = 0.47
@@ -32,7 +31,7 @@ _SHOWN, _MOST_CORNERS = 30, 120_000  # in the report's table, and on its map
 
 
 def stands(
-    run: Run | str | os.PathLike[str],
+    run: RunLike,
     stands: Any,
     output: str | os.PathLike[str] | None = None,
     *,
@@ -45,7 +44,7 @@ def stands(
     on a shared border to one of them. After `calibrate`, each row also has the estimate and its 95 % interval.
     `output` names one more .gpkg or .csv file to write.
     """
-    run = as_run(run)
+    run = folder_of(run)
     if not 0 < carbon_fraction <= 1:
         raise InputError(
             f"--carbon-fraction cannot be {carbon_fraction}. Give a share above 0 and up to 1, such as 0.47."
@@ -54,8 +53,8 @@ def stands(
     layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.summary["layers"]]
     zonal.require_layers(run, ["chm_corrected"] if "chm" not in layers else [])
     if output is not None and Folder(output).url in (
-        run._folder.locate(layout.STANDS_CSV),
-        run._folder.locate(layout.STANDS_GPKG),
+        run.files.locate(RunFolder.STANDS_CSV),
+        run.files.locate(RunFolder.STANDS_GPKG),
     ):
         output = None
     if (
@@ -65,8 +64,8 @@ def stands(
     ):
         raise InputError(f"The output would replace its input {name_of(stands)}. Choose another name.")
     copy = None if output is None else destination(output, [".gpkg", ".csv"], overwrite)
-    polygons, calibration = read_polygons(stands, run.crs), field_check(run, layout.CALIBRATION)
-    calibrated = Calibrated(**read_arrays(run._folder, layout.CALIBRATION_CELLS)) if calibration else None
+    polygons, calibration = read_polygons(stands, run.crs), run.added(RunFolder.CALIBRATION)
+    calibrated = Calibrated(**read_arrays(run.files, RunFolder.CALIBRATION_CELLS)) if calibration else None
 
     spans = zonal.polygon_spans(run, polygons.geometry)
     sums = zonal.cell_sums(run, layers, spans, int(calibrated.side) if calibrated else None)
@@ -93,13 +92,13 @@ def stands(
 
     own = _own_attributes(polygons, list(table))
     result = gpd.GeoDataFrame(own.join(table), geometry=polygons.geometry.to_numpy(), crs=run.crs)
-    with run._folder.expecting_to_write():
-        add_products(run._folder, [layout.STANDS_CSV, layout.STANDS_GPKG, layout.STANDS_VIEW])
-        for name in layout.STANDS_CSV, layout.STANDS_GPKG:
-            with run._folder.publish(name) as path:
+    with run.files.expecting_to_write():
+        add_products(run.files, [RunFolder.STANDS_CSV, RunFolder.STANDS_GPKG, RunFolder.STANDS_VIEW])
+        for name in RunFolder.STANDS_CSV, RunFolder.STANDS_GPKG:
+            with run.files.publish(name) as path:
                 write_stands(path, result)
-        view = _view(result, names_of(own), name_of(stands), bool(calibration), metres_per_unit(run._geobox))
-        run._folder.write(layout.STANDS_VIEW, json.dumps(view).encode())
+        view = _view(result, names_of(own), name_of(stands), bool(calibration), metres_per_unit(run.geobox))
+        run.files.write(RunFolder.STANDS_VIEW, json.dumps(view).encode())
     if copy is not None:
         with copy as path:
             write_stands(path, result)
@@ -107,9 +106,11 @@ def stands(
     return result
 
 
-def _measure(run: Run, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.DataFrame) -> pd.DataFrame:
+def _measure(
+    run: RunFolder, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.DataFrame
+) -> pd.DataFrame:
     size, index = run.summary["grid"]["cell_size"], sums.index
-    area = polygons.area.to_numpy() * metres_per_unit(run._geobox) ** 2 / 10_000
+    area = polygons.area.to_numpy() * metres_per_unit(run.geobox) ** 2 / 10_000
     surveyed = sums.iloc[:, 0] * size["x"] * size["y"] / 10_000
     hectares = surveyed.where(surveyed > 0)
     trees = zonal.trees_in(run, spans, ["height", "height_chm", "agb"])
@@ -133,9 +134,9 @@ def _measure(run: Run, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.D
     count = by_stand.size().reindex(index, fill_value=0)
     agb = tonnes(trees)
     plain = tonnes(zonal.trees_in(run, spans, ["agb"], True))
-    if run.summary["format_version"] < 2:
+    if not run.has_plain_trees:
         log.warning(
-            f"{run._folder} is of format 1, which has no trees of the plain CHM. Run it again to get their bias."
+            f"{run} is of format 1, which has no trees of the plain CHM. Run it again to get their bias."
         )
         plain *= np.nan
     columns = {

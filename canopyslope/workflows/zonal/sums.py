@@ -18,17 +18,16 @@ from canopyslope.grid import Window
 from canopyslope.io.rasters.zones import Zones
 from canopyslope.io.writers.parquet import read_arrays, stream_points
 from canopyslope.methods.cells.spans import height_sums
-from canopyslope.results import layout
+from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
-from canopyslope.results.run import Run
 
 LEVELS = np.array([2.0, 10.0, 20.0], np.float32)  # m; the canopy's cover is counted above each
 SUMS = ("cells", "sum", "squares", *(f"above {level:g}" for level in LEVELS))
 _TILES_AT_ONCE = 16
 
 
-def polygon_spans(run: Run, polygons: Any) -> np.ndarray:
-    return Zones(polygons, run._geobox.transform).spans(Window(0, run._geobox.height, 0, run._geobox.width))
+def polygon_spans(run: RunFolder, polygons: Any) -> np.ndarray:
+    return Zones(polygons, run.geobox.transform).spans(Window(0, run.geobox.height, 0, run.geobox.width))
 
 
 def expanded(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,32 +47,30 @@ def cut(spans: np.ndarray, width: int) -> np.ndarray:
     return pieces
 
 
-def require_layers(run: Run, layers: Sequence[str]) -> None:
-    run._of_trees(layout.TREES)
+def require_layers(run: RunFolder, layers: Sequence[str]) -> None:
+    run.require_trees()
     if lacking := [name for name in layers if name not in run.summary["layers"]]:
-        raise InputError(
-            f"{run._folder} lacks the layer {lacking[0]}. Run it again with that among its --layers."
-        )
+        raise InputError(f"{run} lacks the layer {lacking[0]}. Run it again with that among its --layers.")
 
 
 def cell_sums(
-    run: Run, layers: Sequence[str], spans: np.ndarray | None, side: int | None = None
+    run: RunFolder, layers: Sequence[str], spans: np.ndarray | None, side: int | None = None
 ) -> pd.DataFrame:
     """The SUMS of each layer in each zone; with `side`, in each of its parts in squares of so many cells.
 
     Without spans the whole survey is zone 0. The index is (zone, square), and only the chunks under them are read.
     """
-    arrays, width = [run.maps[name].data for name in layers], run._geobox.width
+    arrays, width = [run.maps[name].data for name in layers], run.geobox.width
     size, blocks = arrays[0].chunksize, [array.to_delayed() for array in arrays]
     if spans is None:
-        pieces = (piece for piece, _ in unpacked(read_arrays(run._folder, layout.OVERVIEW)))
+        pieces = (piece for piece, _ in unpacked(read_arrays(run.files, RunFolder.OVERVIEW)))
         rows = [
             np.column_stack(np.broadcast_arrays(0, np.arange(p.top, p.bottom), p.left, p.right))
             for p in pieces
         ]
         spans = np.concatenate(rows).astype(np.int32)
         spans = np.minimum(
-            spans[spans[:, 1] < run._geobox.height], np.array([0, 2**30, width, width], np.int32)
+            spans[spans[:, 1] < run.geobox.height], np.array([0, 2**30, width, width], np.int32)
         )
     spans = cut(spans, size[1])
     tiles = (
@@ -114,22 +111,22 @@ def _sums_in_tile(
     return np.column_stack([keys >> 36, keys & (2**36 - 1), sums])[sums[:, 0] > 0]
 
 
-def trees_of(run: Run, columns: Sequence[str], plain: bool = False) -> Iterator[pd.DataFrame]:
+def trees_of(run: RunFolder, columns: Sequence[str], plain: bool = False) -> Iterator[pd.DataFrame]:
     """The trees with an apex, or those of the plain CHM, a part at a time, with `row` and `col` on the run's grid.
 
     A run of format 1 has no plain trees.
     """
-    if plain and run.summary["format_version"] < 2:
+    if plain and not run.has_plain_trees:
         return
     grid, names = run.summary["grid"], list(dict.fromkeys(["tree_id", "crown_area", *columns]))
-    for trees in stream_points(run._folder, layout.PLAIN_TREES if plain else layout.TREES, names):
+    for trees in stream_points(run.files, RunFolder.PLAIN_TREES if plain else RunFolder.TREES, names):
         trees = trees[trees["crown_area"] > 0]
         rows, cols = np.divmod(trees["tree_id"].to_numpy() - 1, grid["whole_shape"][1])
         if len(trees):
             yield trees.assign(row=rows - grid["window"][0], col=cols - grid["window"][2])
 
 
-def trees_in(run: Run, spans: np.ndarray, columns: Sequence[str], plain: bool = False) -> pd.DataFrame:
+def trees_in(run: RunFolder, spans: np.ndarray, columns: Sequence[str], plain: bool = False) -> pd.DataFrame:
     """A row for each tree in each zone that holds its apex."""
     spans, parts = spans[np.argsort(spans[:, 1], kind="stable")].astype(np.int64), []
     for trees in trees_of(run, columns, plain):

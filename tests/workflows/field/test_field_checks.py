@@ -81,7 +81,7 @@ def test_command_writes_the_matches_and_says_what_it_left_out(cli, run, field, t
     assert matches.field_line.dropna().tolist() == list(range(5, len(table) + 2))
     correct = matches[matches.outcome == "correct"]
     assert run.trees.set_index("tree_id").x[correct.tree_id].tolist() == correct.x.tolist()
-    saved = json.loads(run._folder.read("validation.json"))
+    saved = json.loads(run._folder.files.read("validation.json"))
     assert len(saved["rules"]["height"]["scatter"]["apex"]["height"]) == len(correct)
 
 
@@ -193,7 +193,7 @@ def test_regression_recovers_how_the_field_heights_were_made(cli, run, centres, 
     code, out, _ = cli("plots", run.path, *options)
     assert code == 0
     assert "After: 1.000 + 1.000*h90" in out
-    regression = json.loads(run._folder.read("plots.json"))["regression"]
+    regression = json.loads(run._folder.files.read("plots.json"))["regression"]
     assert regression["before"]["cv_r2"] < regression["after"]["cv_r2"] == pytest.approx(1)
     assert pd.read_csv(f"{run.path}/plots.csv").lorey_height.tolist() == pytest.approx(h90 + 1, abs=1e-3)
 
