@@ -1,14 +1,18 @@
-"""Numba on plain arrays. Nothing here knows of Dask, xarray or files.
+"""How the methods' loops are compiled by Numba, and cached.
 
 Surfaces are C-contiguous float32 with NaN where missing, and come with a halo, so the outermost ring of cells
 needs no answer. `spacing` is the metres between rows and between columns. A cell is named by its flat index.
 """
 
+import hashlib
 import os
+import re
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,9 +22,10 @@ from canopyslope.errors import compiler_log
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Spacing = tuple[float, float]
+_IMPORT = re.compile(rb"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-class _Herald(event.Listener):
+class _CompileNotice(event.Listener):
     """Says once why nothing seems to happen. A kernel that comes from the cache raises no event."""
 
     has_spoken = False
@@ -34,16 +39,19 @@ class _Herald(event.Listener):
         pass
 
 
-event.register("numba:compile", _Herald())  # type: ignore[no-untyped-call]
+event.register("numba:compile", _CompileNotice())  # type: ignore[no-untyped-call]
 
 
 def inner(function: _Function) -> _Function:
     """A step of a kernel that makes no array. Numba would count the references to its arrays at every call."""
+    # The option has no public name. A test fails when it goes.
     return kernel(function, _nrt=False)
 
 
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compile once for all runs, and leave the GIL to Dask's other threads."""
+    # Numba names its cache after the function, and watches only the function's own file.
+    function.__qualname__ += f"_{_digest(function.__module__)}"
     compiler = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError):
         return cast(_Function, compiler(cache=True)(function))
@@ -55,3 +63,22 @@ def kernel(function: _Function, **options: bool) -> _Function:
             vars(numba.config)["CACHE_DIR"] = spare
             return cast(_Function, compiler(cache=True)(function))
     return cast(_Function, compiler()(function))
+
+
+@cache
+def _digest(module: str) -> str:
+    """Changes with any module of the package from which this one takes a kernel or a constant, however indirectly."""
+    package, found = module.partition(".")[0], [module]
+    for name in found:
+        for source, names in _IMPORT.findall(_source(name)):
+            imported = [source, *(source + b"." + name for name in re.findall(rb"\w+", names))]
+            ours = (name for name in map(bytes.decode, imported) if name.startswith(f"{package}."))
+            found += [name for name in ours if name in sys.modules and name not in found]
+    return hashlib.sha256(b"".join(map(_source, found))).hexdigest()[:8]
+
+
+@cache
+def _source(module: str) -> bytes:
+    with suppress(OSError, TypeError):  # not every install has its source
+        return Path(getattr(sys.modules[module], "__file__", "")).read_bytes()
+    return b""
