@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from canopyslope import models
 from canopyslope.report.colours import CHM, GREY, INK, MODEL, TRUE
 from canopyslope.report.drawing import Dots, Drawing, Line, Mark, round_top, round_up
 from canopyslope.results.folder import RunFolder
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_DOTS = 2500
 _MARGIN = 0.03  # of an axis, at each end, so that no dot on its limit is cut
@@ -138,7 +135,7 @@ def _agreement(
 
 
 def _cloud(x: Any, y: Any, colour: str, label: str) -> Dots:
-    """The more dots there are, the smaller and fainter."""
+    """A scatter of dots, which are smaller and fainter the more there are."""
     size, opacity = (np.interp(len(x), (100, _MOST_DOTS), ends) for ends in ((6.5, 4), (0.65, 0.25)))
     return Dots(np.asarray(x, float), np.asarray(y, float), colour, label, round(size, 1), round(opacity, 2))
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import numpy as np
 from PIL import Image
 
-from canopyslope.results.styles import BIAS, BIOMASS, ERROR, SLOPE, Ramp
-
-__all__ = ["BIAS", "BIOMASS", "ERROR", "SLOPE", "Ramp"]  # the page and QGIS share their ramps
+from canopyslope.results.styles import Ramp
 
 # Blue is the true tree and vermilion the CHM's, in every figure (Okabe and Ito's palette).
 TRUE, CHM, MODEL = "#0072b2", "#d55e00", "#009e73"

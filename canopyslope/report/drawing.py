@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.report.colours import INK, Ramp, palette
+from canopyslope.report.colours import INK, palette
+from canopyslope.results.styles import Ramp
 
 Span = tuple[float, float]
 
 
 class Line(NamedTuple):
-    """NaN lifts the pen."""
+    """A line through the points, with a gap at each NaN."""
 
     x: np.ndarray
     y: np.ndarray
@@ -27,7 +28,7 @@ class Line(NamedTuple):
 
 
 class Area(NamedTuple):
-    """Fills down to the figure's foot."""
+    """The area under a line, down to the lower edge of the figure."""
 
     x: np.ndarray
     y: np.ndarray
@@ -137,7 +138,7 @@ def segments(*corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def arrows(start: np.ndarray, end: np.ndarray, head: float, label: str = "", colour: str = INK) -> list[Line]:
-    """Between complex points, with a white casing that shows them on any ground."""
+    """Arrows between points x + iy, with a white casing that shows them on any ground."""
     back = (start - end) / abs(start - end) * np.minimum(head, abs(start - end) / 1.5)
     x, y = segments(start, end, end + back * np.exp(0.5j), end, end + back * np.exp(-0.5j))
     return [Line(x, y, "#ffffff", width=4.2), Line(x, y, colour, label, 2.0)]

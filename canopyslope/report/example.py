@@ -1,8 +1,6 @@
-"""The run's example tree: its stand from above, and its crown from the side."""
+"""The run's example tree: its neighbours from above, and its crown from the side."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +12,6 @@ from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Pi
 from canopyslope.report.maps import framed
 from canopyslope.report.wording import amount
 from canopyslope.results.folder import RunFolder
-
-if TYPE_CHECKING:
-    pass
 
 _COMPASS = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
 _NEAREST = 15.0  # m on each side of the tree
@@ -150,7 +145,7 @@ class Example:
         )
 
     def _sample(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Interpolated among the cells that have a value; missing where most of those around do not."""
+        """A raster's value at each point, bilinear; NaN where most of the cells around it are missing."""
         from scipy.ndimage import map_coordinates
 
         a, known = self._geobox.transform, ~np.isnan(cells)
@@ -182,7 +177,7 @@ class Example:
 
 
 def _without_pinholes(crowns: np.ndarray) -> np.ndarray:
-    """For the eye only: an outline around every pit would hide the crowns."""
+    """Crown ids with their pits filled, since an outline around every pit would hide the crowns."""
     from scipy.ndimage import binary_closing, grey_dilation
 
     return np.where((crowns == 0) & binary_closing(crowns > 0), grey_dilation(crowns, 3), crowns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from canopyslope.report import colours
 from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
-
-if TYPE_CHECKING:
-    pass
+from canopyslope.results.styles import BIAS, BIOMASS, ERROR, SLOPE, Ramp
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
 _FINEST = 200  # the eye takes in no more patches than this across a map
@@ -37,7 +35,7 @@ class Theme(NamedTuple):
     title: str
     caption: str
     scale: Scale
-    #: For each piece.
+    #: One array for each piece of the survey.
     values: list[np.ndarray]
 
 
@@ -62,7 +60,7 @@ class Maps:
 
     @cached_property
     def means(self) -> dict[str, float | None]:
-        """Of the slope and the sphere's error. The overview stands in for a layer that was not asked for."""
+        """The mean slope in degrees and the sphere's mean DV in metres. The overview stands in for a layer."""
         means = {}
         for name in "mean_slope", "dv_sphere":
             known = _known(self._of(name))
@@ -70,8 +68,8 @@ class Maps:
             means[name] = self._run.summary["layers"].get(name, sampled)["mean"]
         return means
 
-    def telling(self) -> list[Theme]:
-        """The themes that are worth a look. Some are blank on flat ground."""
+    def themes(self) -> list[Theme]:
+        """The layers of the page's map. Errors are left out on flat ground, where they are blank."""
         steep = (_known(self._of("mean_slope")) >= _FLAT).any()
         makers = [self.biomass, *[self.bias, self.error] * int(steep), self.height, self.slope]
         return [theme for make in makers if (theme := make())]
@@ -79,16 +77,12 @@ class Maps:
     def slope(self) -> Theme | None:
         radius = self._run.summary["settings"]["slope_radius"]
         caption = f"The mean within {radius:g} m of each cell." if radius else "Of each cell."
-        return self._theme(
-            "Slope of the ground", caption, self._of("mean_slope"), colours.SLOPE, 10, "degrees"
-        )
+        return self._theme("Slope of the ground", caption, self._of("mean_slope"), SLOPE, 10, "degrees")
 
     def height(self) -> Theme | None:
         corrected = self._of("chm_corrected")
         caption = "Corrected for the slope." if corrected else "The plain CHM."
-        return self._theme(
-            "Canopy height", caption, corrected or self._of("chm"), colours.BIOMASS, 5, "metres"
-        )
+        return self._theme("Canopy height", caption, corrected or self._of("chm"), BIOMASS, 5, "metres")
 
     def error(self) -> Theme | None:
         if self._has_trees:
@@ -103,20 +97,20 @@ class Maps:
             values, radius = self._of("dv_sphere"), self._run.summary["settings"]["crown_radius"]
             size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
             caption = f"How much too tall a CHM would make a spherical crown {size}."
-        return self._theme("Expected height error", caption, values, colours.ERROR, 0.1, "metres too tall")
+        return self._theme("Expected height error", caption, values, ERROR, 0.1, "metres too tall")
 
     def biomass(self) -> Theme | None:
         if not self._has_trees:
             return None
         caption = f"Above ground, from the true heights and crowns, uncalibrated, {self._averaged}."
-        return self._theme("Biomass", caption, self._density("agb"), colours.BIOMASS, 1, "tonnes per hectare")
+        return self._theme("Biomass", caption, self._density("agb"), BIOMASS, 1, "tonnes per hectare")
 
     def bias(self) -> Theme | None:
         if not self._has_trees:
             return None
         source = "the plain CHM's trees and crowns" if self._of("agb_plain") else "the CHM's heights"
         caption, label = f"What {source} add, {self._averaged}.", "tonnes per hectare too much"
-        return self._theme("Biomass bias", caption, self._density("bias"), colours.BIAS, 1, label)
+        return self._theme("Biomass bias", caption, self._density("bias"), BIAS, 1, label)
 
     @cached_property
     def relief(self) -> list[np.ndarray]:
@@ -173,7 +167,7 @@ class Maps:
 
     @cached_property
     def _width(self) -> int:
-        """Of the smoothing window, in cells: an odd number."""
+        """The width of the smoothing window, in cells: an odd number."""
         per_tree = len(_known(self._of("chm"))) / sum(trees.sum() for trees in self._of("trees"))
         longest = max(max(chm.shape) for chm in self._of("chm"))
         return int(min(max(np.sqrt(_TREES_IN_VIEW * per_tree) / 1.5, longest / _FINEST), longest / 10)) | 1
@@ -204,7 +198,7 @@ class Maps:
         return [per_cell * sums[name] / cells for sums, cells in zip(self._smooth, surveyed, strict=True)]
 
     def _theme(
-        self, title: str, caption: str, values: list[np.ndarray], ramp: colours.Ramp, least: float, label: str
+        self, title: str, caption: str, values: list[np.ndarray], ramp: Ramp, least: float, label: str
     ) -> Theme | None:
         if not values:
             return None

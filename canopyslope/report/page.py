@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -19,9 +19,6 @@ from canopyslope.report.maps import Maps
 from canopyslope.report.viewer import map_data
 from canopyslope.results.folder import RunFolder
 
-if TYPE_CHECKING:
-    pass
-
 
 def write_report(run: RunFolder) -> None:
     page = _templates().get_template("page.html").render(_content(run))
@@ -30,14 +27,14 @@ def write_report(run: RunFolder) -> None:
 
 
 def retitle(run: RunFolder, title: str) -> None:
-    """The summary keeps the title, for the pages that later commands write."""
+    """Writes the page under a new title, and saves the title in the summary for later commands."""
     run.summary["title"] = title
     write_report(run)
     run.files.write_json(RunFolder.SUMMARY, run.summary)
 
 
 def refresh_report(run: RunFolder) -> None:
-    """For those whose own work is done, and must not be lost to a fault in the page."""
+    """Writes the page, and only warns if that fails: a fault in it must not lose a command's results."""
     try:
         write_report(run)
     except Exception as error:

@@ -26,7 +26,7 @@ def map_data(maps: Maps, metres_per_unit: float, stands: list[dict[str, Any]]) -
             "colours": theme.scale.colours.round().astype(int).tolist(),
             **_packed(theme.values, _LEVELS),
         }
-        for theme in maps.telling()
+        for theme in maps.themes()
     ]
     pieces = [{"x": piece.x, "y": piece.y, "shape": piece.layers["dtm"].shape} for piece in maps.pieces]
     return {

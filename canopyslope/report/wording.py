@@ -34,7 +34,7 @@ def number(value: float | None, style: str = ",.2f") -> str:
 
 
 def amount(value: float | None) -> str:
-    """With fewer decimals the larger it is."""
+    """No decimals from 100 up, one from 1 up, and else two."""
     return number(
         value, ",.0f" if abs(value or 0) >= 99.95 else ",.1f" if abs(value or 0) >= 0.995 else ".2f"
     )
@@ -54,13 +54,13 @@ def p_value(p: float | None) -> str:
 
 
 def unbroken(text: str) -> Markup:
-    """Escaped, and so that no line ends between a number and its unit, or within an option."""
+    """The text as HTML, in which no line ends between a number and its unit, or within an option."""
     tied = re.sub(r"(?<=\d) (?=(m|ha|tonnes)\b|%)", "\N{NO-BREAK SPACE}", text)
     return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', str(escape(tied))))
 
 
 def setting(value: Any) -> str:
-    """As it is typed."""
+    """A setting's value as it is typed on the command line."""
     if isinstance(value, list):
         return ",".join(map(setting, value))
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
@@ -105,7 +105,7 @@ def crs_name(crs: CRS | None) -> str:
 
 
 def answer(summary: Summary, means: Means) -> tuple[str, str]:
-    """The finding, and what follows from it."""
+    """The page's main finding in a sentence, and its details."""
     if "trees" not in summary["counts"]:
         cause = "This run did not look for trees" if _has_surface(summary) else "This run had only the ground"
         return _from_the_model(summary, means), f"{cause}, so no error was measured and no biomass estimated."
@@ -164,7 +164,7 @@ def warnings(summary: Summary, calibration: Summary | None) -> list[str]:
 
 
 def key_figures(summary: Summary, means: Means, calibration: Summary | None) -> list[tuple[str, str, str]]:
-    """Number, unit and meaning."""
+    """The number, unit and meaning of each figure at the head of the page."""
     slope = number(means["mean_slope"], ".0f") + "°" * (means["mean_slope"] is not None)
     area = amount(summary["grid"]["valid_hectares"]), "ha", f"surveyed, mean slope {slope}"
     biomass = summary.get("biomass")

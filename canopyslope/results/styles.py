@@ -28,9 +28,13 @@ _MARK = b"<!-- Written by canopyslope. Remove this line to keep your changes. --
 
 
 def style_run(folder: Folder, summary: dict[str, Any]) -> None:
-    for name, told in summary["layers"].items() if "cog" in summary["settings"]["format"] else ():
+    for name, layer in summary["layers"].items() if "cog" in summary["settings"]["format"] else ():
         # A few cells go far beyond the rest, and would leave the map pale.
-        top = min(told["max"], 3 * abs(told["mean"]) or told["max"]) if told.get("mean") is not None else None
+        top = (
+            min(layer["max"], 3 * abs(layer["mean"]) or layer["max"])
+            if layer.get("mean") is not None
+            else None
+        )
         top = math.prod(summary["grid"]["whole_shape"]) if name == "crown_id" else top
         style_raster(folder, RunFolder.cog(name), name, LAYERS[name].units, top)
     if "biomass" in summary:
@@ -51,7 +55,7 @@ def unstyle_run(folder: Folder) -> None:
 
 
 def style_raster(folder: Folder, raster: str, layer: str, units: str, top: float | None) -> None:
-    """For the first band, whose colours end at `top`. A style that the user saved there stays."""
+    """Writes the .qml of a raster's first band, with colours up to `top`. A style that the user saved there stays."""
     if not folder.exists(name := _style_name(raster)) or _is_ours(folder, name):
         folder.write(name, _MARK + _raster_style(layer, units, top))
 

@@ -7,6 +7,7 @@ import canopyslope as cs
 from canopyslope.report import colours, svg
 from canopyslope.report.drawing import Dots, Drawing, Line, ticks
 from canopyslope.report.maps import Maps
+from canopyslope.results import styles
 
 SEC, SIN = 1 / np.cos(np.radians(35)), np.sin(np.radians(35))
 
@@ -119,7 +120,7 @@ def test_the_light_comes_from_the_north_west(rise, light):
     assert colours.hillshade(heights, (2, 3)) == pytest.approx(np.full((4, 5), light), abs=1e-6)
 
 
-@pytest.mark.parametrize("ramp", [colours.SLOPE, colours.ERROR, colours.BIOMASS, colours.BIAS])
+@pytest.mark.parametrize("ramp", [styles.SLOPE, styles.ERROR, styles.BIOMASS, styles.BIAS])
 @pytest.mark.parametrize("eye", [(0.213, 0.715, 0.072), (0.1, 0.8, 0.1), (0.3, 0.65, 0.05), (0.5, 0.5, 0)])
 def test_ramps_darken_steadily_however_an_eye_weighs_the_colours(ramp, eye):
     assert (np.diff((colours.palette(ramp, 14) / 255) ** 2.2 @ eye) < 0).all()
