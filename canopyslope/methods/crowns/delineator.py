@@ -1,4 +1,4 @@
-"""The canopy that belongs to each tree, and what follows from its shape."""
+"""The default way to cut the canopy into crowns, and the steps that the other ways replace."""
 
 from __future__ import annotations
 
@@ -8,10 +8,7 @@ import numpy as np
 
 from canopyslope.grid import Window
 from canopyslope.methods.correction.claims import ground_lift
-from canopyslope.methods.crowns.growth import (
-    CROWN_REACH,
-    grow_crowns,
-)
+from canopyslope.methods.crowns.growth import CROWN_REACH, grow_crowns
 from canopyslope.methods.crowns.profile import Crowns
 from canopyslope.methods.kernel import Spacing
 from canopyslope.methods.surface import Surface
@@ -20,7 +17,7 @@ from canopyslope.methods.treetops.window import Detector
 
 
 class View(NamedTuple):
-    """What a delineator is told of a patch before it is asked for crowns."""
+    """The place, cell size, canopy heights and orthophoto of one patch."""
 
     frame: Window
     spacing: Spacing
@@ -38,23 +35,23 @@ class Delineator:
     sight = 0.0
 
     def reach(self, detector: Detector) -> float:
-        """A cell takes values from its whole crown, and that from every apex that claims a part of it."""
+        """Metres within which a cell can change a crown: across the crown, on to a rival apex, and its window."""
         return max(3 * CROWN_REACH + detector.apex_reach, detector.pairing_reach)
 
     def on(self, frame: Window) -> Delineator:
-        """Itself, with no more data than these cells need."""
+        """A copy that holds only the data for this window, to be sent to a worker."""
         return self
 
     def taught(self, weights: tuple[float, ...]) -> Delineator:
-        """Itself, knowing the colour of the crowns' tops in the survey's orthophoto."""
+        """A copy with the weights that turn the orthophoto's colours into a foliage index."""
         return self
 
     def within(self, view: View) -> Delineator:
-        """Itself, ready for the arrays of one patch."""
+        """A copy that is bound to the arrays of one patch."""
         return self
 
     def for_tops(self, surface: Surface) -> Surface:
-        """The surface as the detector is to see it."""
+        """The surface on which treetops are sought."""
         return surface
 
     def delineate(
@@ -66,5 +63,5 @@ class Delineator:
     def lift(
         self, surface: Surface, treetops: Treetops, crowns: Crowns, spacing: Spacing, core: Window
     ) -> np.ndarray:
-        """How far above the ground of each cell of `core` lies that which its corrected height is measured from."""
+        """Stem ground minus cell ground, in metres, for the cells of `core`."""
         return ground_lift(surface, crowns.apexes, crowns.stem_elevation, crowns.numbers, spacing, core)
