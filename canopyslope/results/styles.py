@@ -13,33 +13,51 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from canopyslope.engine.patches.layers import LAYERS
+from canopyslope.grid import metres_per_unit
 from canopyslope.io.storage.folder import Folder
 from canopyslope.results.folder import RunFolder
+from canopyslope.results.overview import unpacked
 
 Ramp = tuple[str, ...]
 # Each darkens steadily, so it reads in grey and with any kind of colour blindness.
 SLOPE: Ramp = ("#fbfbe4", "#c9e6c0", "#72c0c0", "#3a88b8", "#27408b")
 ERROR: Ramp = ("#fffbe6", "#fcd889", "#f29544", "#c9463d", "#6d1740")
 BIOMASS: Ramp = ("#fbfbe4", "#cfe5a0", "#84bf72", "#3a8c55", "#12503a")
+# Pale at 0, blue below it and red above.
+SIGNED: Ramp = ("#27408b", "#3a88b8", "#a3d0e0", "#f7f7f7", "#f8c08a", "#c9463d", "#6d1740")
 BIAS: Ramp = ("#fff8f2", "#f6c9cc", "#dc88b4", "#9f4aa0", "#4b2178")
-_SIGNED: Ramp = ("#27408b", "#72c0c0", "#f7f7f7", "#f29544", "#6d1740")
+_COMPASS: Ramp = ("#27408b", "#72c0c0", "#fcd889", "#c9463d", "#27408b")  # north at both ends
+_MEAN_AT = 0.4  # of the way along a ramp, at least
 _VERSION = "3.22.0"
 _MARK = b"<!-- Written by canopyslope. Remove this line to keep your changes. -->\n"
 
 
 def style_run(folder: Folder, summary: dict[str, Any]) -> None:
+    run = RunFolder(folder, summary)
     for name, layer in summary["layers"].items() if "cog" in summary["settings"]["format"] else ():
-        # A few cells go far beyond the rest, and would leave the map pale.
-        top = (
-            min(layer["max"], 3 * abs(layer["mean"]) or layer["max"])
-            if layer.get("mean") is not None
-            else None
+        low = 1.0 if name == "area_factor" else 0.0
+        if name == "dsm_max":
+            low = float(np.nan_to_num(np.fmin.reduce(run.arrays(RunFolder.OVERVIEW)["dtm"])))
+        units = LAYERS[name].units
+        style_raster(
+            folder, RunFolder.cog(name), name, units, layer.get("max"), mean=layer.get("mean"), low=low
         )
-        top = math.prod(summary["grid"]["whole_shape"]) if name == "crown_id" else top
-        style_raster(folder, RunFolder.cog(name), name, LAYERS[name].units, top)
     if "biomass" in summary:
-        top = 2 * summary["biomass"]["agb_mg"] / summary["grid"]["valid_hectares"]
-        style_raster(folder, RunFolder.BIOMASS, "agb", "Mg/ha, uncalibrated", top)
+        mean = summary["biomass"]["agb_mg"] / summary["grid"]["valid_hectares"]
+        style_raster(
+            folder, RunFolder.BIOMASS, "agb", "Mg/ha, uncalibrated", _largest_biomass(run), mean=mean
+        )
+
+
+def _largest_biomass(run: RunFolder) -> float:
+    """Of biomass.tif, in Mg/ha. Only the pieces of a scattered survey are read, not the space between them."""
+    cells, largest = run.biomass["agb"], 0.0
+    margin = run.summary["settings"]["biomass_cell"] / metres_per_unit(run.geobox)
+    for piece, _ in unpacked(run.arrays(RunFolder.OVERVIEW)):
+        west, south, east, north = run.geobox[piece.slices].boundingbox.buffered(margin)
+        part = cells.sel(x=slice(west, east), y=slice(north, south)).compute(scheduler="synchronous")
+        largest = np.fmax.reduce(part.values, None, initial=largest)
+    return float(largest)
 
 
 def unstyle_run(folder: Folder) -> None:
@@ -54,10 +72,26 @@ def unstyle_run(folder: Folder) -> None:
             os.rmdir(folder.locate("cog"))
 
 
-def style_raster(folder: Folder, raster: str, layer: str, units: str, top: float | None) -> None:
-    """Writes the .qml of a raster's first band, with colours up to `top`. A style that the user saved there stays."""
+def style_raster(
+    folder: Folder,
+    raster: str,
+    layer: str,
+    units: str,
+    top: float | None,
+    *,
+    mean: float | None = None,
+    low: float = 0.0,
+) -> None:
+    """Writes the .qml of a raster's first band, whose values go from `low` to `top`. The user's own stays."""
     if not folder.exists(name := _style_name(raster)) or _is_ours(folder, name):
-        folder.write(name, _MARK + _raster_style(layer, units, top))
+        root = Element("qgis", version=_VERSION)
+        renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
+        if layer == "crown_id":
+            # Lit from straight above, a crown's one id is level and pale, and the step to the next is dark.
+            renderer.attrib |= {"type": "hillshade", "angle": "90", "zfactor": "1000", "opacity": "0.5"}
+        else:
+            _add_ramp(renderer, _stops(layer, units, low, top, mean), units)
+        folder.write(name, _MARK + tostring(root, "utf-8"))
 
 
 def _style_name(raster: str) -> str:
@@ -69,39 +103,38 @@ def _is_ours(folder: Folder, name: str) -> bool:
         return bool(file.read(len(_MARK)) == _MARK)
 
 
-def _raster_style(name: str, units: str, top: float | None) -> bytes:
-    is_size = name in ("agb", "chm", "chm_corrected", "chm_max", "dsm_max")
-    ramp = SLOPE if units == "degree" else BIOMASS if is_size else ERROR
-    high = float(f"{top:.2g}") if top and top > 0 else 1.0
-    stops, mode = list(zip(np.linspace(0, high, 5), ramp, strict=True)), "INTERPOLATED"
-    if name == "chm_error":
-        stops = list(zip(np.linspace(-4, 4, 5), _SIGNED, strict=True))
-    elif name == "crown_id":  # neighbours in a row have close ids, so the colours must change quickly
-        colours = [*SLOPE[1:], *ERROR[1:], *BIOMASS[1:], *BIAS[1:]]
-        stops = [(value, colours[7 * n % 16]) for n, value in enumerate(np.linspace(0, high, 1000))]
-        mode = "DISCRETE"
-    root = Element("qgis", version=_VERSION)
-    limits = {"classificationMin": f"{stops[0][0]:g}", "classificationMax": f"{stops[-1][0]:g}"}
-    renderer = SubElement(
-        SubElement(root, "pipe"),
-        "rasterrenderer",
-        limits,
-        type="singlebandpseudocolor",
-        band="1",
-        opacity="1",
-    )
-    shader = SubElement(SubElement(renderer, "rastershader"), "colorrampshader", colorRampType=mode, clip="0")
-    shader.attrib |= {
-        "minimumValue": limits["classificationMin"],
-        "maximumValue": limits["classificationMax"],
-    }
+def _stops(
+    layer: str, units: str, low: float, top: float | None, mean: float | None
+) -> list[tuple[float, str]]:
+    """Values with their colours, up to `top` rounded up.
+
+    A few cells often go far beyond the rest, so the stops close up towards the low end until the mean has a colour.
+    """
+    if layer == "aspect":
+        return list(zip(np.linspace(0, 360, 5), _COMPASS, strict=True))
+    low = math.floor(low)
+    span = top - low if top and top > low else 1.0
+    digit = 10.0 ** math.floor(math.log10(span) - 1)
+    span = math.ceil(span / digit - 1e-6) * digit
+    share = np.clip(abs(mean - low) / span, 0.02, _MEAN_AT) if mean else _MEAN_AT
+    power = math.log(share) / math.log(_MEAN_AT)
+    is_size = layer in ("agb", "chm", "chm_corrected", "chm_max", "dsm_max")
+    ramp = SIGNED if layer == "chm_error" else SLOPE if units == "degree" else BIOMASS if is_size else ERROR
+    places = np.linspace(-1 if ramp is SIGNED else 0, 1, len(ramp))
+    values = [low + float(f"{span * np.sign(place) * abs(place) ** power:.2g}") for place in places]
+    return list(zip(values, ramp, strict=True))
+
+
+def _add_ramp(renderer: Element, stops: list[tuple[float, str]], units: str) -> None:
+    low, high = f"{stops[0][0]:g}", f"{stops[-1][0]:g}"
+    renderer.attrib |= {"type": "singlebandpseudocolor", "classificationMin": low, "classificationMax": high}
+    shader = SubElement(SubElement(renderer, "rastershader"), "colorrampshader", clip="0")
+    shader.attrib |= {"colorRampType": "INTERPOLATED", "minimumValue": low, "maximumValue": high}
     suffix = {"1": "", "degree": "°"}.get(units, f" {units}")
     for value, colour in stops:
-        SubElement(
-            shader, "item", value=f"{value:.10g}", color=colour, alpha="255", label=f"{value:g}{suffix}"
-        )
-    SubElement(shader, "rampLegendSettings", suffix=suffix, useContinuousLegend="1", orientation="2")
-    return tostring(root, "utf-8")
+        SubElement(shader, "item", value=f"{value:g}", color=colour, alpha="255", label=f"{value:g}{suffix}")
+    # A row for each stop, since they are not evenly spaced.
+    SubElement(shader, "rampLegendSettings", suffix=suffix, useContinuousLegend="0", orientation="2")
 
 
 def add_vector_style(path: Path, layer: str, column: str, units: str, top: float, is_point: bool) -> None:
