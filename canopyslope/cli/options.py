@@ -42,6 +42,7 @@ DropClasses = Annotated[
     str | None,
     Option(metavar="6,13-17|none", help="Classes to leave out.  [default: roofs, wires and bridges]"),
 ]
+Band = Annotated[str | None, Option(metavar="N|NAME", help="The band to read, if the raster has several.")]
 Bounds = Annotated[str | None, Option(metavar="W,S,E,N", help="Work on this part only, in the grid's CRS.")]
 ChunkSize = Annotated[
     int | None, Option(metavar="CELLS", help="Width of a chunk of work; changes no result.")

@@ -35,8 +35,13 @@ _SOURCES_SHOWN = 10
 _REQUESTS_AT_ONCE = 16
 
 
-def read_headers(source: Any, option: str, *, photo: bool = False) -> list[Header]:
-    """The headers of all that an option names, in an order that does not depend on how it was named."""
+def read_headers(
+    source: Any, option: str, *, photo: bool | None = False, band: int | str | None = None
+) -> list[Header]:
+    """The headers of all that an option names, in an order that does not depend on how it was named.
+
+    `photo` says whether they are photos, or is None if they may be.
+    """
     wanted = option.removeprefix("--").replace("-", "_")
     items = listed(source)
     if any(isinstance(item, np.ndarray | xr.Dataset) for item in items):
@@ -45,9 +50,8 @@ def read_headers(source: Any, option: str, *, photo: bool = False) -> list[Heade
         )
     arrays = [item for item in items if isinstance(item, xr.DataArray)]
     others = [item for item in items if not isinstance(item, xr.DataArray)]
-    paths = (
-        expand_sources(others, PHOTO_SUFFIXES if photo else SUFFIXES, option) if others or not arrays else []
-    )
+    suffixes = PHOTO_SUFFIXES if photo else SUFFIXES
+    paths = expand_sources(others, suffixes, option) if others or not arrays else []
 
     def each(read: Callable[..., Any], files: Iterable[Any]) -> list[Any]:
         if not any(map(is_url, paths)):  # threads would only take turns at the GIL
@@ -62,14 +66,14 @@ def read_headers(source: Any, option: str, *, photo: bool = False) -> list[Heade
         if is_zarr(path):
             from canopyslope.io.rasters.files.arrays import zarr_header
 
-            return [zarr_header(path, wanted)]
-        header, xml = read_header(path)
+            return [zarr_header(path, wanted, band)]
+        header, xml = read_header(path, band)
         return [header] if xml is None else vrt_headers(path, header, xml, each)
 
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):  # it is refused instead
         headers = [header for found in each(headers_of, paths) for header in found]
     for header in headers:
-        if header.is_photo and not photo:
+        if header.is_photo and photo is False:
             raise InputError(
                 f"{header.name} has colour bands, so it is a photo or a hillshade. Give the raster of heights itself."
             )

@@ -140,7 +140,7 @@ def height_codings(
                 "missing. Name any other with --nodata.",
                 name,
             )
-        if any(header.unused_bands for header in headers):
+        if any(header.bands for header in headers):
             notices.add(f"Heights are read from the first band of {INPUTS}; the others are ignored.", name)
     return codings
 

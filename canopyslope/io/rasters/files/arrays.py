@@ -13,7 +13,7 @@ from affine import Affine
 from dask.base import tokenize
 
 from canopyslope.errors import InputError, redact
-from canopyslope.io.rasters.files.headers import Header, file_version, north_up
+from canopyslope.io.rasters.files.headers import Header, band_number, file_version, north_up
 from canopyslope.io.rasters.files.tile import StoredArray, Tile, damaged
 from canopyslope.io.rasters.units import named_unit, parse_crs
 from canopyslope.io.storage.folder import is_url, is_web
@@ -52,17 +52,25 @@ def array_header(array: xr.DataArray, name: str, version: str | None = None) -> 
         float(array.attrs.get("add_offset", 0)),
         named_unit(array.attrs.get("units")),
         declares_gaps=bool(nodata) or array.dtype.kind == "f",
+        flipped=flipped,
+        labels={key: array.attrs[key] for key in ("long_name", "units") if key in array.attrs},
     )
 
 
-def _as_rows_and_columns(array: xr.DataArray, name: str) -> xr.DataArray:
+def map_dims(array: xr.DataArray | xr.Dataset, name: str) -> tuple[Any, Any]:
+    """The dimensions along y and x."""
+
     def axis(letter: str) -> Any:
         for dim in array.dims:
             if str(dim).lower() in _AXIS_NAMES[letter] or array[dim].attrs.get("axis") == letter:
                 return dim
-        raise InputError(f"{name} has the dimensions {array.dims}. Rename two of them to y and x.")
+        raise InputError(f"{name} has the dimensions {tuple(array.dims)}. Rename two of them to y and x.")
 
-    dims = axis("Y"), axis("X")
+    return axis("Y"), axis("X")
+
+
+def _as_rows_and_columns(array: xr.DataArray, name: str) -> xr.DataArray:
+    dims = map_dims(array, name)
     others = [dim for dim in array.dims if dim not in dims]
     for dim in others:
         if array.sizes[dim] != 1:
@@ -81,6 +89,9 @@ def _transform(array: xr.DataArray, name: str) -> Affine:
     stored = Affine.from_gdal(*map(float, text.split())) if text else None
     y, x = array.dims
     if y in array.coords and x in array.coords:
+        if stored is not None and (stored.b or stored.d):  # odc-geo numbers the cells of a rotated grid
+            (left, width), (top, height) = (_axis(array[dim], name, (0, 1)) for dim in (x, y))
+            return stored @ Affine(width, 0, left, 0, height, top)
         left, width = _axis(array[x], name, None if stored is None else (stored.c, stored.a))
         top, height = _axis(array[y], name, None if stored is None else (stored.f, stored.e))
         return Affine(width, 0, left, 0, height, top)
@@ -130,8 +141,8 @@ def _unloaded_version(array: xr.DataArray) -> str:
     return f"{os.path.realpath(source)} {file_version(source)[1]} {array.name} {choices}"
 
 
-def zarr_header(path: str, wanted: str) -> Header:
-    """The store's only map, the one named `wanted`, or the one that the path ends with."""
+def zarr_header(path: str, wanted: str, band: int | str | None = None) -> Header:
+    """The map that the path ends with or that `band` names; else the only one, or the one called `wanted`."""
     name = redact(path)
     store, variable = _store_and_variable(path)
 
@@ -148,6 +159,8 @@ def zarr_header(path: str, wanted: str) -> Header:
     scalars = [key for key, value in dataset.items() if value.ndim == 0]
     dataset = dataset.set_coords(scalars)
     maps = sorted(str(key) for key, value in dataset.items() if value.ndim >= 2)
+    if band is not None and not variable:
+        variable = maps[band_number(name, maps, band) - 1]
     chosen = [key for key in maps if key == variable or (not variable and key.lower() == wanted)]
     if not chosen and (variable or len(maps) != 1):
         raise InputError(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import rasterio
@@ -48,11 +49,16 @@ class Header:
     band_unit: float | None = None  # m
     #: Whether missing cells are marked by a nodata value, a mask or xarray's NaN.
     declares_gaps: bool = True
-    unused_bands: int = 0
+    #: The names of all bands, if there are several and none was chosen.
+    bands: tuple[str, ...] = ()
+    #: The band's `long_name` and `units`, as far as it has them.
+    labels: Mapping[str, str] = field(default_factory=dict)
     #: The bands that would show it as a photo, if any would; whether it surely is one; its overviews' factors.
     colour_bands: tuple[int, ...] = ()
     is_photo: bool = False
     overviews: tuple[int, ...] = ()
+    #: Whether rows are stored from the south, and columns from the east.
+    flipped: tuple[bool, bool] = (False, False)
     #: The VRT that lists this file.
     listed_in: str | None = None
 
@@ -110,55 +116,96 @@ def file_version(path: str) -> tuple[int, str]:
     return size, f"{size} {changed}"
 
 
-def read_header(path: str, *, placed: bool = False) -> tuple[Header, str | None]:
-    """The header of a file that GDAL reads and, of a VRT, its XML.
+def read_header(
+    path: str, band: int | str | None = None, *, placed: bool = False
+) -> tuple[Header, str | None]:
+    """The header of one band (by default the first) of a file that GDAL reads and, of a VRT, its XML.
 
     A file that is `placed` by a VRT needs no georeferencing of its own.
     """
     name, (size, version) = redact(path), file_version(path)
     if size == 0:
         raise damaged(name, "it is empty")
-    with RasterFile(path, size).open() as dataset:
-        _check_bands(name, dataset)
-        shape, driver = dataset.shape, dataset.driver
-        stored_transform, crs = _georeferencing(path, dataset)
-        if driver != "VRT":  # which may list the tiles of a whole country
-            check_size(name, shape)
-        if stored_transform.is_identity and driver not in _TEXT_DRIVERS and not placed:
-            raise InputError(
-                f"{name} is not georeferenced, so the size of its cells is unknown. "
-                "Put its world file (.tfw) beside it, or export it again as a GeoTIFF."
-            )
-        transform, flipped = north_up(name, stored_transform, shape)
-        block = _block(name, dataset)
-        if driver == "GTiff":
-            _check_length(name, dataset, size)
-        mask_band = _mask_band(dataset)
-        nodata = () if dataset.nodata is None else (dataset.nodata,)
-        header = Header(
-            name,
-            version,
-            shape,
-            transform,
-            crs.to_wkt() if crs else None,
-            np.dtype(dataset.dtypes[0]),
-            Tile(RasterFile(path, size, driver, mask_band), shape, block, flipped),
-            nodata,
-            dataset.scales[0] or 1.0,
-            dataset.offsets[0],
-            _band_unit(path, dataset),
-            declares_gaps=bool(nodata) or mask_band is not None,
-            unused_bands=dataset.count - 1 - bool(mask_band),
-            colour_bands=_colour_bands(dataset),
-            is_photo=dataset.count >= 3
-            and (dataset.dtypes[0] == "uint8" or ColorInterp.red in dataset.colorinterp),
-            overviews=tuple(dataset.overviews(1)) if dataset.count >= 3 else (),
+    file = RasterFile(path, size)
+    with file.open() as dataset:
+        if dataset.count or not dataset.subdatasets or is_url(path):
+            return _header(file, dataset, version, band, placed)
+        variables = [entry.rpartition(":")[2] for entry in dataset.subdatasets]
+        file = replace(
+            file, driver=dataset.driver, variable=variables[band_number(name, variables, band) - 1]
         )
-        if driver == "VRT":
-            return header, dataset.tags(ns="xml:VRT").get("xml:VRT", "")
-        if driver == "HFA" and os.path.exists(spill := os.path.splitext(path)[0] + ".ige"):
-            header = replace(header, version=f"{version} {file_version(spill)[1]}")
-        return header, None
+    with file.open() as dataset:
+        header, _ = _header(file, dataset, f"{version} {file.variable}", None, placed)
+    if band is None:
+        header = replace(header, bands=tuple(variables))
+    return header, None
+
+
+def band_number(name: str, bands: Sequence[str], band: int | str | None) -> int:
+    """The number, from 1, of the band with that name (in any case) or number. The first by default."""
+    wanted = "1" if band is None else str(band).strip()
+    matches = [number for number, title in enumerate(bands, 1) if title.lower() == wanted.lower()]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(bands):
+        return int(wanted)
+    if len(matches) != 1:
+        count = "several bands called" if matches else "no band"
+        raise InputError(f"{name} has {count} {wanted}. Choose from {describe_bands(bands)}.")
+    return matches[0]
+
+
+def describe_bands(bands: Sequence[str]) -> str:
+    return ", ".join(f"{number} ({title})" if title else str(number) for number, title in enumerate(bands, 1))
+
+
+def _header(
+    file: RasterFile, dataset: rasterio.DatasetReader, version: str, band: int | str | None, placed: bool
+) -> tuple[Header, str | None]:
+    path, name, shape, driver = file.path, file.name, dataset.shape, dataset.driver
+    if dataset.count == 0 or "complex" in dataset.dtypes[0]:
+        raise InputError(f"{name} holds no single band of real numbers. Export it as a GeoTIFF.")
+    stored_transform, crs = _georeferencing(path, dataset)
+    if driver != "VRT":  # which may list the tiles of a whole country
+        check_size(name, shape)
+    if stored_transform.is_identity and driver not in _TEXT_DRIVERS and not placed:
+        raise InputError(
+            f"{name} is not georeferenced, so the size of its cells is unknown. "
+            "Put its world file (.tfw) beside it, or export it again as a GeoTIFF."
+        )
+    transform, flipped = north_up(name, stored_transform, shape)
+    block = _block(name, dataset)
+    if driver == "GTiff":
+        _check_length(name, dataset, file.size)
+    if driver == "HFA" and os.path.exists(spill := os.path.splitext(path)[0] + ".ige"):
+        version += f" {file_version(spill)[1]}"
+    titles = [
+        title or dataset.tags(n).get("NETCDF_VARNAME", "") for n, title in enumerate(dataset.descriptions, 1)
+    ]
+    number = band_number(name, titles, band)
+    mask_band, nodata = _mask_band(dataset, number), dataset.nodatavals[number - 1]
+    unit = dataset.units[number - 1] or dataset.tags(number).get("units")
+    file = replace(file, driver=file.driver or driver, mask_band=mask_band, band=number)
+    header = Header(
+        name,
+        version if number == 1 else f"{version} band {number}",
+        shape,
+        transform,
+        crs.to_wkt() if crs else None,
+        np.dtype(dataset.dtypes[number - 1]),
+        Tile(file, shape, block, flipped),
+        () if nodata is None else (nodata,),
+        dataset.scales[number - 1] or 1.0,
+        dataset.offsets[number - 1],
+        _band_unit(path, driver, unit),
+        declares_gaps=nodata is not None or mask_band is not None,
+        bands=tuple(titles) if band is None and dataset.count > 1 + bool(mask_band) else (),
+        labels={key: text for key, text in {"long_name": titles[number - 1], "units": unit}.items() if text},
+        flipped=flipped,
+        colour_bands=_colour_bands(dataset),
+        is_photo=dataset.count >= 3
+        and (dataset.dtypes[0] == "uint8" or ColorInterp.red in dataset.colorinterp),
+        overviews=tuple(dataset.overviews(1)) if dataset.count >= 3 else (),
+    )
+    return header, dataset.tags(ns="xml:VRT").get("xml:VRT", "") if driver == "VRT" else None
 
 
 def _georeferencing(path: str, dataset: rasterio.DatasetReader) -> tuple[Affine, CRS | None]:
@@ -174,15 +221,10 @@ def _georeferencing(path: str, dataset: rasterio.DatasetReader) -> tuple[Affine,
     return transform, crs
 
 
-def _band_unit(path: str, dataset: rasterio.DatasetReader) -> float | None:
+def _band_unit(path: str, driver: str, unit: str | None) -> float | None:
     """GDAL makes a band's unit up from the vertical CRS, so what the file itself declares may overrule it."""
-    told = named_unit(dataset.units[0] or dataset.tags(1).get("units"))
-    return told if told not in (None, 1.0) else declared_unit(path, dataset.driver) or told
-
-
-def _check_bands(name: str, dataset: rasterio.DatasetReader) -> None:
-    if dataset.count == 0 or "complex" in dataset.dtypes[0]:
-        raise InputError(f"{name} holds no single band of real numbers. Export the heights as a GeoTIFF.")
+    metres = named_unit(unit)
+    return metres if metres not in (None, 1.0) else declared_unit(path, driver) or metres
 
 
 def _colour_bands(dataset: rasterio.DatasetReader) -> tuple[int, ...]:
@@ -214,8 +256,8 @@ def _check_length(name: str, dataset: rasterio.DatasetReader, size: int) -> None
         raise damaged(name, f"it has {size:,} of at least {int(start) + int(length):,} bytes")
 
 
-def _mask_band(dataset: rasterio.DatasetReader) -> int | None:
-    for band in range(2, dataset.count + 1):
+def _mask_band(dataset: rasterio.DatasetReader, chosen: int) -> int | None:
+    for band in sorted(set(range(2, dataset.count + 1)) - {chosen}):
         label = (dataset.descriptions[band - 1] or "").lower()
         if dataset.colorinterp[band - 1] == ColorInterp.alpha or "alpha" in label or "mask" in label:
             return band

@@ -79,6 +79,9 @@ class RasterFile:
     driver: str | None = None
     #: The band that is 0 where cells are missing; 0 for GDAL's own mask.
     mask_band: int | None = None
+    band: int = 1
+    #: The variable of a NetCDF or HDF file that holds several.
+    variable: str | None = None
 
     @property
     def name(self) -> str:
@@ -111,6 +114,8 @@ class RasterFile:
             return open_remote(self.path, self.size, **options)
         if cells_only and self.driver == "GTiff":  # making out its CRS again would add a tenth
             return _Unplaced(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
+        if self.variable:
+            return rasterio.open(f'{self.driver}:"{for_gdal(self.path)}":{self.variable}')
         return rasterio.open(for_gdal(self.path), **options)
 
     def _refusal(self, error: BaseException) -> InputError:
@@ -124,17 +129,17 @@ class RasterFile:
         return damaged(self.name, cause)
 
     def read(
-        self, window: Window, bands: int | tuple[int, ...] = 1, overview: int | None = None
+        self, window: Window, bands: tuple[int, ...] | None = None, overview: int | None = None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         ranges = window[:2], window[2:]
         with self.open(cells_only=True, overview=overview) as dataset:
             if window.bottom > dataset.height or window.right > dataset.width:
                 raise InputError(f"{self.name} has changed since it was opened. Start again.")
-            stored = dataset.read(bands, window=ranges)
+            stored = dataset.read(bands or self.band, window=ranges)
             if self.mask_band is None:
                 return stored, None
             if self.mask_band == 0:
-                return stored, dataset.read_masks(1, window=ranges)
+                return stored, dataset.read_masks(self.band, window=ranges)
             return stored, dataset.read(self.mask_band, window=ranges)
 
 

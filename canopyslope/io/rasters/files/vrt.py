@@ -18,7 +18,7 @@ from affine import Affine
 from canopyslope.errors import InputError, redact
 from canopyslope.grid import Window
 from canopyslope.io.rasters.files.headers import Header, check_size, file_version, read_header
-from canopyslope.io.rasters.files.tile import Tile
+from canopyslope.io.rasters.files.tile import RasterFile, Tile
 from canopyslope.io.storage.folder import is_url
 
 _PLAIN_SOURCES = {"SimpleSource", "ComplexSource"}
@@ -85,7 +85,8 @@ def _placed(path: str, vrt: Header, source: Element) -> Header | None:
     """The header of one tile as the VRT shows it, or None if the VRT does more than to place it."""
     file, place = _file_of(path, source.find("SourceFilename")), _rectangle(source.find("DstRect"))
     assert file is not None and place is not None
-    tile, xml = read_header(file, placed=True)
+    assert isinstance(vrt.cells, Tile) and isinstance(vrt.cells.store, RasterFile)
+    tile, xml = read_header(file, vrt.cells.store.band, placed=True)
     assert isinstance(tile.cells, Tile)
     if xml is not None or tile.shape != place.shape or (tile.dtype.kind == "f" and vrt.dtype.kind != "f"):
         return None
@@ -101,6 +102,9 @@ def _placed(path: str, vrt: Header, source: Element) -> Header | None:
         offset=scaling.offset,
         band_unit=vrt.band_unit or tile.band_unit,
         declares_gaps=vrt.declares_gaps or tile.declares_gaps,
+        flipped=(False, False),
+        bands=vrt.bands,
+        labels={**tile.labels, **vrt.labels},
         listed_in=vrt.name,
     )
 
