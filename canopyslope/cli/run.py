@@ -70,7 +70,7 @@ def run(
     """Make a survey's error maps, trees, biomass and report."""
     given = locals()
     settings: dict[str, Any] = {name: given[name] for name in ("preset", *Settings.__dataclass_fields__)}
-    Settings.from_options(**settings)  # a bad option is told before any slow import
+    Settings.from_options(**settings)  # a bad option is refused before any slow import
     if points and (dtm or dsm or chm or nodata is not None):
         raise InputError(
             "--points takes the place of --dtm, --dsm, --chm and --nodata. Give points or rasters."

@@ -167,7 +167,7 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
 
 
 def thin(trees: Table, total: int) -> Table:
-    """The measured trees that fall to a fair sample, when the whole survey has so many."""
+    """A random sample of the measured trees, drawn by id: about SAMPLE_TREES of the survey's `total`."""
     mixed = trees["tree_id"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     lottery = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93) / 2.0**64
     drawn = ~np.isnan(trees["dv"]) & ~trees["outlier"] & (lottery * total <= SAMPLE_TREES)

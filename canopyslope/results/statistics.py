@@ -55,7 +55,7 @@ class _Pair:
         return {"mean": moments[1 + which], "std": np.sqrt(moments[3 + which]), "max": self.maxima[which]}
 
     def regression(self) -> dict[str, float]:
-        """Of y on x."""
+        """The least-squares line of y on x, with its F test."""
         from scipy.special import fdtrc
 
         n, mean_x, mean_y, var_x, _, covariance = self.moments()
@@ -70,13 +70,13 @@ class _Pair:
         }
 
     def errors(self) -> dict[str, float]:
-        """Of x as a prediction of y."""
+        """Bias, RMSE and correlation of x as a prediction of y."""
         n, x, y, xx, yy, xy = self.sums
         return {"bias": (x - y) / n, "rmse": np.sqrt(max(xx - 2 * xy + yy, 0) / n), "r": self.r}
 
 
 class _Displacements:
-    """Of a set of trees whose DH and DV were measured."""
+    """The sums over a set of trees whose DH and DV were measured."""
 
     _PAIRS = (
         ("dh", "dv"),
@@ -184,7 +184,7 @@ class TreeStatistics:
         ]
 
     def summary(self) -> dict[str, Any]:
-        """What cannot be told from too few trees is NaN."""
+        """The counts, statistics and biomass of summary.json. A figure that needs more trees is NaN."""
 
         def biomass(trees: float, true: float, taller: float, tops: float, plain: float) -> dict[str, float]:
             from_heights, from_both = 100 * (taller - true) / true, 100 * (plain - true) / true

@@ -80,9 +80,8 @@ def tree_rows(patch: Patch) -> Table:
         "dv_cone": models.cone(slope, model_radius, model_angle).dv,
         "dv_expected": of_crown(crowns.dv_expected),
         "agb": biomass(height),
-        "agb_chm": biomass(
-            np.maximum(height_chm, height)
-        ),  # a lower top is a false pair, and no error of slope
+        # A lower top is a false pair, and no error of slope.
+        "agb_chm": biomass(np.maximum(height_chm, height)),
         "edge": patch.detector.sees_gap(cells, patch.chm) | (of_crown(crowns.touches_gap, 0) > 0),
     }
     typed = {name: values.astype(TREE_COLUMNS[name].dtype) for name, values in columns.items()}
@@ -121,7 +120,7 @@ def plain_rows(patch: Patch) -> Table:
 
 
 def _excess(dsm: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """How many steps each cell stands above the mean of the 3 × 3 cells around it."""
+    """Each cell minus the mean of the 3 × 3 cells around it, in millimetres."""
     total, count = np.zeros(len(cells)), np.zeros(len(cells))
     for offset in np.add.outer(np.arange(-1, 2) * dsm.shape[1], np.arange(-1, 2)).flat:
         below = dsm.take(cells) - dsm.take(cells + offset)
