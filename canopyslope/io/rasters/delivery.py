@@ -1,4 +1,4 @@
-"""One input as it was delivered (files, tiles, arrays), and the way from there to one tidy raster."""
+"""The files, tiles or arrays of one input, joined into one raster on a given grid."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def read_headers(
 
 @dataclass(frozen=True)
 class Delivery:
-    """Headers whose CRS is settled, each with its coding."""
+    """The tiles of one input: their headers, with the CRS filled in, and how their numbers are decoded."""
 
     option: str
     source: Any
@@ -103,7 +103,7 @@ class Delivery:
 
     @cached_property
     def aligned_tiles(self) -> list[AlignedTiles]:
-        self._refuse_strays()
+        self._refuse_distant_tiles()
         return grids.aligned_tiles(self.grids)
 
     @cached_property
@@ -111,7 +111,7 @@ class Delivery:
         digest = hashlib.sha256()
         for header, coding, grid in zip(self.headers, self.codings, self.grids, strict=True):
             name = header.name if isinstance(header.cells, Tile) else ""
-            digest.update(ascii((name, header.version, *coding, _plain(grid))).encode())
+            digest.update(ascii((name, header.version, *coding, _as_numbers(grid))).encode())
         return digest.hexdigest()[:32]
 
     @property
@@ -125,19 +125,20 @@ class Delivery:
         return sorted({"(array)" if isinstance(i, xr.DataArray) else redact(os.fspath(i)) for i in items})
 
     def description(self) -> dict[str, Any]:
+        """The entry for `inputs` in a summary."""
         sources = self._sources()
         if len(sources) > _SOURCES_SHOWN:
             sources[_SOURCES_SHOWN - 1 :] = [f"and {len(sources) - _SOURCES_SHOWN + 1} more"]
         files = sum(isinstance(header.cells, Tile) for header in self.headers)
         return {"sources": sources, "files": files, "fingerprint": self.fingerprint}
 
-    def _refuse_strays(self) -> None:
+    def _refuse_distant_tiles(self) -> None:
         if len(self.grids) == 1:
             return
         west = sorted(self.grids, key=lambda grid: grid.transform.c)
         crs = grids.metric_crs(west[len(west) // 2])
-        unit = 1.0 if crs is None else grids.parsed(crs).axis_info[0].unit_conversion_factor
-        # What the survey's projection cannot reach is half the Earth away.
+        unit = grids.metres_per_unit(crs)
+        # A tile that the survey's projection cannot show counts as 20,000 km away.
         boxes = np.nan_to_num(grids.footprints(self.grids, crs) * unit, nan=2e7, posinf=2e7, neginf=2e7)
         for axis in (0, 1):
             order = np.argsort(boxes[:, axis], kind="stable")
@@ -150,33 +151,30 @@ class Delivery:
                     f"{MAX_GAP // 1000} km. Leave it out, or correct its georeferencing."
                 )
 
-    def resampled_to(self, grid: Grid) -> list[AlignedTiles]:
-        return [lattice for lattice in self.aligned_tiles if grids.place_on(lattice.grid, grid) is None]
-
     def raster_on(self, grid: Grid, *, in_colour: bool = False) -> Raster:
         """The cells on another grid. Those that need no resampling come first where tiles overlap."""
         exact: list[tuple[Raster, Window]] = []
         warped: list[tuple[Raster, Window]] = []
         token = tokenize(
-            self.fingerprint, ascii([_plain(grid), *(header.address for header in self.headers)])
+            self.fingerprint, ascii([_as_numbers(grid), *(header.address for header in self.headers)])
         )
-        for index, lattice in enumerate(self.aligned_tiles):
-            if place := grids.place_on(lattice.grid, grid):
-                moved = [window.relative_to(grid.whole.relative_to(place)) for window in lattice.places]
-                exact.append((self._joined(lattice.members, moved, grid, f"{token} {index}"), grid.whole))
+        for index, group in enumerate(self.aligned_tiles):
+            if place := grids.place_on(group.grid, grid):
+                moved = [window.relative_to(grid.whole.relative_to(place)) for window in group.places]
+                exact.append((self._mosaic(group.members, moved, grid, f"{token} {index}"), grid.whole))
                 continue
-            box = grids.footprints([lattice.grid], grid.crs)[0]
+            box = grids.footprints([group.grid], grid.crs)[0]
             # A raster that reaches beyond what the grid's projection can show may lie anywhere in the grid.
             reach = grids.covering(grid.transform, box) if np.isfinite(box).all() else grid.whole
             if place := common(reach, grid.whole):
                 from canopyslope.io.rasters.warp import Warp, Warped
 
-                own = self._joined(lattice.members, lattice.places, lattice.grid, f"{token} {index}")
-                warp = Warp(lattice.grid, grid.part(place), in_colour)
+                own = self._mosaic(group.members, group.places, group.grid, f"{token} {index}")
+                warp = Warp(group.grid, grid.part(place), in_colour)
                 warped.append((Warped(own, warp, f"{token} {index}"), place))
         return _overlaid(exact + warped, grid, token)
 
-    def _joined(self, members: list[int], places: list[Window], grid: Grid, token: str) -> Raster:
+    def _mosaic(self, members: list[int], places: list[Window], grid: Grid, token: str) -> Raster:
         tiles, tile_places = [], []
         layers: list[tuple[Raster, Window]] = []
         for index, place in zip(members, places, strict=True):
@@ -200,5 +198,5 @@ def _overlaid(layers: list[tuple[Raster, Window]], grid: Grid, token: str) -> Ra
     return Overlay([raster for raster, _ in layers], [place for _, place in layers], token)
 
 
-def _plain(grid: Grid) -> tuple[Any, ...]:
+def _as_numbers(grid: Grid) -> tuple[Any, ...]:
     return *grid.shape, *map(float, grid.transform[:6]), grid.crs

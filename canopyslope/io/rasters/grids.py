@@ -1,4 +1,4 @@
-"""Planning: which tiles share a lattice, which grid a survey gets, and where a crop lies in it."""
+"""Which tiles line up, which grid a survey gets, and where a crop lies in it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ from canopyslope.io.rasters.units import horizontal_crs
 
 TOLERANCE = 0.01  # cells; text headers round their coordinates
 _WGS84 = "EPSG:4326"
-# Projections for maps of the world, whose metres are not those of the ground.
 _WORLD_METHODS = (
     "Mercator",
     "Popular Visualisation",
@@ -58,7 +57,7 @@ class Grid(NamedTuple):
         """Metres between rows and between columns; on the ground, where the CRS's own are not."""
         t, (rows, cols) = self.transform, self.shape
         if not is_world_wide(self.crs):
-            unit = 1.0 if self.crs is None else parsed(self.crs).axis_info[0].unit_conversion_factor
+            unit = metres_per_unit(self.crs)
             return math.hypot(t.b, t.e) * unit, math.hypot(t.a, t.d) * unit
         x, y = t @ (cols / 2 + np.array([0, 0, 1]), rows / 2 + np.array([1, 0, 0]))
         down, across = Geod(ellps="WGS84").line_lengths(*reproject(x, y, self.crs, _WGS84))
@@ -68,8 +67,7 @@ class Grid(NamedTuple):
         return Grid(window.shape, self.transform @ Affine.translation(window.left, window.top), self.crs)
 
     def extent(self) -> str:
-        (left, top), (right, bottom) = self.transform @ (0, 0), self.transform @ self.shape[::-1]
-        return describe_extent((left, bottom, right, top))
+        return describe_extent(footprints([self], self.crs)[0])
 
 
 class AlignedTiles(NamedTuple):
@@ -94,12 +92,17 @@ def horizontal(wkt: str) -> str:
     return f"EPSG:{code}" if code else crs.to_wkt()
 
 
+def metres_per_unit(crs: str | None) -> float:
+    return 1.0 if crs is None else parsed(crs).axis_info[0].unit_conversion_factor
+
+
 def crs_name(crs: str | None) -> str:
     return "no CRS" if crs is None else crs if crs.startswith("EPSG:") else parsed(crs).name
 
 
 @lru_cache(maxsize=256)
 def is_world_wide(crs: str | None) -> bool:
+    """Whether the CRS is in degrees, or a world projection whose metres are not those on the ground."""
     if crs is None:
         return False
     own = parsed(crs).source_crs if parsed(crs).is_bound else parsed(crs)
@@ -153,7 +156,7 @@ def describe_extent(box: Sequence[float]) -> str:
 
 
 def _places(x: np.ndarray, y: np.ndarray, shapes: np.ndarray, on: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """From the corners of grids: whether each lies on the lattice of `on`, and its window there."""
+    """From the corners of grids: whether each lines up with `on`, and its window there."""
     with np.errstate(invalid="ignore"):
         cols, rows = ~on.transform @ (x, y)
         top, left = np.round(rows[:, :1]), np.round(cols[:, :1])
@@ -166,7 +169,7 @@ def _places(x: np.ndarray, y: np.ndarray, shapes: np.ndarray, on: Grid) -> tuple
 
 
 def place_on(grid: Grid, other: Grid) -> Window | None:
-    """The window of `other` that has the very cells of `grid`, if the two line up."""
+    """The window of `other` that `grid` covers, or None if their cells do not line up."""
     fits, windows = _places(*outlines([grid], other.crs), np.array([grid.shape]), other)
     return Window(*windows[0].tolist()) if fits[0] else None
 
@@ -187,11 +190,11 @@ def aligned_tiles(grids: Sequence[Grid]) -> list[AlignedTiles]:
         places = [Window(*window).relative_to(around) for window in windows.tolist()]
         found.append(AlignedTiles(seed.part(around), remaining[fits].tolist(), places))
         remaining = remaining[~fits]
-    return sorted(found, key=lambda lattice: -int(shapes[lattice.members].prod(axis=1).sum()))
+    return sorted(found, key=lambda group: -int(shapes[group.members].prod(axis=1).sum()))
 
 
 def covering(transform: Affine, box: Sequence[float]) -> Window:
-    """The cells of a north-up lattice that reach into a box of xmin, ymin, xmax and ymax."""
+    """The cells of a north-up grid that reach into a box of xmin, ymin, xmax and ymax."""
     (left, top), (right, bottom) = ~transform @ (box[0], box[3]), ~transform @ (box[2], box[1])
     top, left = math.floor(top + TOLERANCE), math.floor(left + TOLERANCE)
     bottom, right = math.ceil(bottom - TOLERANCE), math.ceil(right - TOLERANCE)
@@ -218,11 +221,11 @@ def is_rotated(grid: Grid) -> bool:
 
 
 def choose_grid(groups: Sequence[AlignedTiles], resolution: float | None) -> Grid:
-    """A north-up grid around all the tiles: that of the main lattice, unless that cannot be."""
+    """A north-up grid around all the tiles: that of the largest group, if slopes can be measured on it."""
     main = groups[0].grid
     crs, sizes = metric_crs(main), main.cell_size
     box = envelope(footprints([group.grid for group in groups], crs))
-    unit = 1.0 if crs is None else parsed(crs).axis_info[0].unit_conversion_factor
+    unit = metres_per_unit(crs)
     if crs != main.crs or is_rotated(main):
         size = (resolution or float(f"{math.sqrt(math.prod(sizes)):.2g}")) / unit
         transform = Affine(size, 0, 0, 0, -size, 0)

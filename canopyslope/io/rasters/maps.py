@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from dataclasses import replace
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -90,11 +90,8 @@ def _headers(source: Any, option: str, band: int | str | None) -> list[Header]:
     if isinstance(source, str) and (variable := _GDAL_VARIABLE.fullmatch(source)):
         source, band = variable.groups()
     headers = read_headers(source, option, photo=None, band=band)
-    stated = Counter(header.crs for header in headers if header.crs)
-    return [
-        replace(header, crs=header.crs or max(stated, key=stated.__getitem__, default=None))
-        for header in headers
-    ]
+    usual = mode([header.crs for header in headers if header.crs] or [None])
+    return [replace(header, crs=header.crs or usual) for header in headers]
 
 
 def _metres(header: Header) -> float:

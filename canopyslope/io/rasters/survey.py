@@ -135,7 +135,7 @@ def align_raster(
 
 
 def _plan(
-    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, told: Mapping[str, Any]
+    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, earlier: Mapping[str, Any]
 ) -> Coverage:
     notices = Notices()
     headers = {name: read_headers(source, f"--{name}") for name, source in sources.items()}
@@ -159,12 +159,12 @@ def _plan(
     for name, delivery in inputs.items():
         _note_layout(name, delivery, grid, notices)
     described = {name: delivery.description() for name, delivery in inputs.items()}
-    attrs = {"inputs": described | {"options": options}, **notices.tell(told)}
+    attrs = {"inputs": described | {"options": options}, **notices.publish(earlier)}
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
 
 
 def _own_chunk_size(source: Any) -> int | None:
-    """That of a DataArray in Dask chunks, unless they are strips or too large to work on."""
+    """The side of a DataArray's Dask chunks; None if they are strips or too large to work on."""
     if not isinstance(source, xr.DataArray) or source.chunks is None:
         return None
     sides = sorted(source.data.chunksize)[-2:]
@@ -173,7 +173,7 @@ def _own_chunk_size(source: Any) -> int | None:
 
 
 def _check_roles(inputs: Mapping[str, list[Header]]) -> None:
-    """Refuses files that cannot be what they are given as."""
+    """Refuses an 8-bit picture as elevations, and one file as two inputs."""
     roles: dict[str, str] = {}
     for name, headers in inputs.items():
         for header in headers:
@@ -212,7 +212,7 @@ def _grid_of(leading: Delivery, resolution: float | None) -> Grid:
 
 
 def check_overlap(delivery: Delivery, others: list[Grid], label: str, crs: str | None) -> None:
-    assert delivery.aligned_tiles  # a stray tile is the better message
+    assert delivery.aligned_tiles  # raises for a far-off tile, which is the likelier cause
     own, theirs = grids.footprints(delivery.grids, crs), grids.footprints(others, crs)
     if not any(((own[:, :2] < box[2:]) & (own[:, 2:] > box[:2])).all(axis=1).any() for box in theirs):
         extents = [grids.describe_extent(grids.envelope(boxes)) for boxes in (own, theirs)]
@@ -242,8 +242,8 @@ def check_chunks(window: Window, size: int) -> None:
 
 
 def _note_layout(name: str, delivery: Delivery, grid: Grid, notices: Notices) -> None:
-    if resampled := delivery.resampled_to(grid):
-        own = resampled[0].grid
+    if resampled := [group.grid for group in delivery.aligned_tiles if not grids.place_on(group.grid, grid)]:
+        own = resampled[0]
         part = "" if len(resampled) == len(delivery.aligned_tiles) else "some tiles of "
         reason = " They do not line up with it." if _describe(own) == _describe(grid) else ""
         if grids.is_rotated(own):

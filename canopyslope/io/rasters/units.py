@@ -1,4 +1,4 @@
-"""The unit of heights, and the two halves of a CRS."""
+"""Units of height, and the horizontal and vertical parts of a CRS."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def z_units(z_unit: str | None, names: Collection[str]) -> dict[str, str | None]
 
 
 def vertical_datum(crs: CRS) -> str | None:
-    """What heights are counted from, if the CRS says."""
+    """The name of the vertical datum, if the CRS states one."""
     if crs.is_compound:
         datum = crs.sub_crs_list[-1].datum
         return (
@@ -99,12 +99,12 @@ def height_unit(
     """
     vertical = vertical_unit(crs)
     if (given := parse_z_unit(z_unit)) is not None:
-        metres, witness = given, "--z-unit"
+        metres, origin = given, "--z-unit"
     # A band that says "ft" does not contradict a CRS that says which foot.
     elif band_unit and not (vertical and math.isclose(band_unit, vertical, rel_tol=1e-5)):
-        metres, witness = band_unit, "the band's unit"
+        metres, origin = band_unit, "the band's unit"
     elif vertical:
-        metres, witness = vertical, "the vertical CRS"
+        metres, origin = vertical, "the vertical CRS"
     elif crs is None or crs.is_geographic or crs.axis_info[0].unit_conversion_factor == 1:
         return 1.0, None
     else:
@@ -117,5 +117,5 @@ def height_unit(
         return 1.0, None
     return (
         metres,
-        f"Heights of {subject} are converted to metres from {unit_name(metres)}, as {witness} says.",
+        f"Heights of {subject} are converted to metres from {unit_name(metres)}, as {origin} says.",
     )

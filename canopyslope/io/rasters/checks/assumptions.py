@@ -1,11 +1,11 @@
-"""What headers leave unsaid (CRS, unit of height, nodata), and the notices of what is assumed instead."""
+"""Fills in a missing CRS, unit of height or nodata value, and says what was assumed."""
 
 from __future__ import annotations
 
 import logging
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from statistics import mode
 from typing import Any
 
 from pyproj import CRS
@@ -23,7 +23,7 @@ from canopyslope.io.rasters.units import (
     z_units,
 )
 
-#: Stands in a notice for the inputs that it holds for.
+#: A placeholder in a notice, which becomes "the DTM" or "the DTM and the DSM".
 INPUTS = "\0"
 
 
@@ -38,9 +38,9 @@ class Notices:
         if name not in names:
             names.append(name)
 
-    def tell(self, told: Mapping[str, Any]) -> dict[str, list[str]]:
-        """Logs those that were not told before, and gives all `notices`, and the `warnings` among them."""
-        texts, warnings = list(told.get("notices", [])), list(told.get("warnings", []))
+    def publish(self, earlier: Mapping[str, Any]) -> dict[str, list[str]]:
+        """Logs those that are not among the `earlier` ones. Returns all `notices`, and the `warnings` among them."""
+        texts, warnings = list(earlier.get("notices", [])), list(earlier.get("warnings", []))
         for (template, level), names in self._found.items():
             text = template.replace(INPUTS, " and ".join(f"the {name.upper()}" for name in names))
             if text not in texts:
@@ -61,7 +61,7 @@ def settle_crs(
     settled = {}
     for name, headers in inputs.items():
         own = dict.fromkeys(header.crs for header in headers)
-        others = _commonest(stated[name] or anywhere)
+        others = mode(stated[name] or anywhere or [None])
         chosen = {crs: _crs_for(crs, given, others, name, notices) for crs in own}
         settled[name] = [h if chosen[h.crs] == h.crs else replace(h, crs=chosen[h.crs]) for h in headers]
         for header in settled[name]:
@@ -92,7 +92,7 @@ def _crs_for(
         label = grids.crs_name(grids.horizontal(others))
         notices.add(f"Where the CRS of {INPUTS} is missing, that of the rest is assumed: {label}.", name)
         return others
-    if own and grids.parsed(own).axis_info[0].unit_conversion_factor != 1:
+    if own and grids.metres_per_unit(own) != 1:
         return own  # a local grid in feet
     text = f"No CRS is given for {INPUTS}, so coordinates are assumed to be in metres. Name one with --crs."
     notices.add(text, name, logging.WARNING)
@@ -102,10 +102,6 @@ def _crs_for(
 def _is_known(crs: str) -> bool:
     """GDAL gives a local CRS for one that it cannot make out."""
     return not crs.startswith(("LOCAL_CS", "ENGCRS"))
-
-
-def _commonest(values: list[Any]) -> str | None:
-    return Counter(values).most_common(1)[0][0] if values else None
 
 
 def _check_degrees(header: Header) -> None:
@@ -125,7 +121,7 @@ def _check_degrees(header: Header) -> None:
 def height_codings(
     inputs: Mapping[str, list[Header]], z_unit: str | None, nodata: float | None, notices: Notices
 ) -> dict[str, list[Coding]]:
-    """For each header, the way from its stored numbers to metres."""
+    """For each header, how its stored numbers become metres."""
     kinds = {name: dict.fromkeys((h.crs, h.band_unit) for h in headers) for name, headers in inputs.items()}
     # A vertical CRS speaks for the whole survey, and a band's unit only for the tiles of its own input.
     vertical = [band or unit for found in kinds.values() for crs, band in found if (unit := _vertical(crs))]
@@ -148,7 +144,7 @@ def height_codings(
 def _given_units(
     inputs: Mapping[str, list[Header]], z_unit: str | None, notices: Notices
 ) -> dict[str, str | None]:
-    """Small units are for packing heights into integers, which a CHM often is and its DTM is not."""
+    """--z-unit for each input. A bare cm or dm is for an integer CHM alone, if the DTM holds floats."""
     given = z_units(z_unit, list(inputs))
     if "chm" in inputs and (named_unit(z_unit) or 1) <= 0.1:
         if all(h.dtype.kind == "f" for h in inputs["dtm"]) and all(
@@ -164,7 +160,7 @@ def _given_units(
 
 
 def check_datums(inputs: Mapping[str, list[Header]], notices: Notices) -> None:
-    """A CHM counts from the ground, whatever its CRS says."""
+    """Warns if the DTM and DSM name different vertical datums. That of a CHM does not matter."""
     ground, surface = (
         {
             datum

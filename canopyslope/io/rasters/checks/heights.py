@@ -1,4 +1,4 @@
-"""What the spread of DSM − DTM gives away: another unit, another datum, or something that is no forest."""
+"""Warnings from the histogram of DSM − DTM: a wrong unit of height, another vertical datum, or cloud."""
 
 from __future__ import annotations
 
@@ -10,10 +10,8 @@ from canopyslope.io.rasters.units import FOOT, unit_name
 from canopyslope.methods.kernel import kernel
 
 _STEP, _LOWEST, _BINS = 0.25, -128.0, 1280  # m; the first and last bins hold all beyond them
-_TALL, _GIANT = (
-    62.0,
-    95.0,
-)  # m; few forests have a twentieth of their canopy above the one, or a tree above the other
+_TALL = 62.0  # m; few forests have a twentieth of their canopy above it
+_GIANT = 95.0  # m; few have any tree above it
 
 
 def count_heights(dtm: np.ndarray, dsm: np.ndarray) -> dict[str, int]:
@@ -33,7 +31,7 @@ def _histogram(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
 
 
 def likely_unit(tallest: float, only: str = "") -> str:
-    """The units in which canopy of so many would be a forest, and how --z-unit takes them, if `only` for one input."""
+    """Advice on --z-unit: the units in which `tallest` is the height of a forest. `only` names one input."""
     units = {"ft": FOOT, "dm": 0.1, "cm": 0.01, "mm": 0.001}
     fitting = [name for name, metres in units.items() if 6.5 <= tallest * metres < 65] or ["mm"]
     words = [

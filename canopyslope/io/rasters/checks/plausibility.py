@@ -1,4 +1,4 @@
-"""Whether the cells are what they are given as: a sample before the long work, and counts of all after it."""
+"""Checks that the DTM is ground and the DSM a canopy on it: on a sample before a run, and on all cells after it."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def check_survey(coverage: Coverage) -> None:
     if "dsm" not in coverage.rasters:
         return
     dtm, dsm = _sample(coverage)
-    if np.count_nonzero(np.isfinite(dtm + dsm)) >= _ENOUGH and (refusal := _judge(dtm, dsm, coverage)):
+    if np.count_nonzero(np.isfinite(dtm + dsm)) >= _ENOUGH and (refusal := _refusal(dtm, dsm, coverage)):
         raise InputError(refusal)
 
 
@@ -68,8 +68,9 @@ def _sample(coverage: Coverage) -> np.ndarray:
     return sample
 
 
-def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
-    ground, surface = _labels(coverage)
+def _refusal(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
+    """The error message that these sampled cells call for, if any."""
+    ground, surface = _input_names(coverage)
     from_chm = "chm" in coverage.attrs.get("inputs", {})
     valid = np.isfinite(dtm + dsm)
     at_zero = np.mean(np.abs(dsm[valid]) < NOISE / 2)
@@ -81,7 +82,7 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
     canopy = dsm - dtm
     typical, below, above = np.median(canopy), np.mean(canopy < -NOISE), np.mean(canopy > NOISE)
 
-    # Open ground at 0 under giants is a matter of units; elevations would have no such ground.
+    # Impossible heights beside open ground at 0 mean a wrong unit. Elevations would have no cells near 0.
     if (
         np.mean(canopy > TALLEST) > 0.15
         and np.quantile(canopy, 0.02) < 0.3 * np.quantile(canopy, 0.9)
@@ -126,11 +127,11 @@ def _judge(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None:
             )
     if inverted and below > 0.5 and dsm_rough <= 1.5 * dtm_rough + 1e-3:
         return _swapped(coverage, below)
-    return _towering(coverage) if typical > TALLEST else None
+    return _too_tall(coverage) if typical > TALLEST else None
 
 
 def _collar(heights: np.ndarray) -> np.ndarray:
-    """Zeros that no other height comes near, which are missing cells rather than the sea."""
+    """Cells of exactly 0 where hardly any other is near 0: undeclared nodata, and not the sea."""
     zero, size = heights == 0, np.abs(heights)
     return zero & _is_collar(zero.sum(), np.sum((size > 0) & (size < _LOW)), np.sum(size > 0))
 
@@ -152,12 +153,13 @@ def _rests_on(surface: np.ndarray, ground: np.ndarray) -> bool:
 
 
 def _is_shading(values: np.ndarray, other: np.ndarray) -> bool:
+    """Whether the values are a hillshade: whole numbers up to 255 that do not follow the other input."""
     if values.min() < 0 or not TALLEST < values.max() <= 255 or (values % 1).any() or np.ptp(values) < 50:
         return False
     return bool(np.ptp(other) == 0 or abs(np.corrcoef(values, other)[0, 1]) < 0.7)
 
 
-def _labels(coverage: Coverage) -> list[str]:
+def _input_names(coverage: Coverage) -> list[str]:
     """The DTM, and the DSM or CHM, as the user named them."""
     inputs = coverage.attrs.get("inputs", {})
     if "points" in inputs:
@@ -167,15 +169,15 @@ def _labels(coverage: Coverage) -> list[str]:
 
 
 def _swapped(coverage: Coverage, share: float) -> str:
-    ground, surface = _labels(coverage)
+    ground, surface = _input_names(coverage)
     return (
         f"{ground} and {surface} look swapped: the DSM lies below the DTM in {share:.0%} of the cells, and "
         "hardly anywhere above it. Give the ground as --dtm and the canopy surface as --dsm."
     )
 
 
-def _towering(coverage: Coverage) -> str:
-    ground, surface = _labels(coverage)
+def _too_tall(coverage: Coverage) -> str:
+    ground, surface = _input_names(coverage)
     return (
         f"{surface} lies more than {TALLEST:.0f} m above {ground} in most cells, which no forest does. "
         "Check that the DTM is the ground, that the two are not in different units, and --z-unit."
@@ -237,7 +239,7 @@ def count_slopes(slope: np.ndarray) -> dict[str, int]:
 
 def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
     """The warnings that the counts of a whole survey call for, or InputError for what a sample missed."""
-    n, (ground, surface) = Counter(counts), _labels(coverage)
+    n, (ground, surface) = Counter(counts), _input_names(coverage)
     remedy = "Check the files, --nodata, --bounds and any masks."
     if n["ground"] == 0:
         raise InputError(f"{ground} has no valid cell in the area of the survey. {remedy}")
@@ -247,7 +249,7 @@ def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
         )
     pairs = max(n["pairs"], 1)
     if n["towering"] > pairs / 2:
-        raise InputError(_towering(coverage))
+        raise InputError(_too_tall(coverage))
     if n["below"] >= NOTABLE * pairs and n["above"] <= n["below"] / 100 and n["level"] >= 0.05 * pairs:
         raise InputError(_swapped(coverage, n["below"] / pairs))
 

@@ -19,7 +19,7 @@ _VERTCS = re.compile(r'VERTCS\[.*?UNIT\["([^"]*)",\s*([\d.]+)', re.DOTALL)
 
 
 def unit_in_keys(directory: bytes, order: str = "<") -> float | None:
-    """By GeoTIFF's keys. Their unit beats that of their vertical CRS, which often names only the datum."""
+    """Metres per unit of height by GeoTIFF's VerticalUnitsGeoKey, which overrules the unit of the vertical CRS."""
     keys = struct.iter_unpack(f"{order}4H", directory[8 : len(directory) // 8 * 8])
     return next(
         (_UNIT_CODES.get(code) for key, place, _, code in keys if (key, place) == (_VERTICAL_UNIT_KEY, 0)),
@@ -28,7 +28,7 @@ def unit_in_keys(directory: bytes, order: str = "<") -> float | None:
 
 
 def unit_in_esri_text(text: str) -> float | None:
-    """ESRI's programs may put their VERTCS inside the PROJCS. Some writers give every unit a length of 1."""
+    """Metres per unit of height by a VERTCS anywhere in ESRI's WKT. Where its length is 1, its name counts."""
     if not (found := _VERTCS.search(text)):
         return None
     return float(found[2]) if float(found[2]) != 1 else named_unit(found[1]) or 1.0

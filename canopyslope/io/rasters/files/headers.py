@@ -1,4 +1,4 @@
-"""What a raster says of itself, read without touching its cells."""
+"""The header of a raster file: its grid, CRS, nodata value, scale and unit. No cell is read."""
 
 from __future__ import annotations
 
@@ -53,10 +53,10 @@ class Header:
     bands: tuple[str, ...] = ()
     #: The band's `long_name` and `units`, as far as it has them.
     labels: Mapping[str, str] = field(default_factory=dict)
-    #: The bands that would show it as a photo, if any would; whether it surely is one; its overviews' factors.
+    #: The bands to take as red, green and blue; none if it cannot be a photo.
     colour_bands: tuple[int, ...] = ()
     is_photo: bool = False
-    overviews: tuple[int, ...] = ()
+    overviews: tuple[int, ...] = ()  # their factors
     #: Whether rows are stored from the south, and columns from the east.
     flipped: tuple[bool, bool] = (False, False)
     #: The VRT that lists this file.
@@ -257,6 +257,7 @@ def _check_length(name: str, dataset: rasterio.DatasetReader, size: int) -> None
 
 
 def _mask_band(dataset: rasterio.DatasetReader, chosen: int) -> int | None:
+    """The number of an alpha or mask band; 0 for GDAL's own mask; None if there is neither."""
     for band in sorted(set(range(2, dataset.count + 1)) - {chosen}):
         label = (dataset.descriptions[band - 1] or "").lower()
         if dataset.colorinterp[band - 1] == ColorInterp.alpha or "alpha" in label or "mask" in label:

@@ -1,4 +1,4 @@
-"""Reading: from a window of one file to float32 cells, north up and NaN where missing.
+"""Reads a window of one file as float32 cells, north up and NaN where missing.
 
 A file is open only while one window is read. That costs a fortieth of the decoding, and in return threads
 share nothing, open files never outnumber them, and GDAL's block cache is emptied as it goes.
@@ -32,7 +32,7 @@ class Coding(NamedTuple):
     missing: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
-    #: Only whether a cell is set counts: 1 if so, and 0 for 0.
+    #: For masks: any value but 0 becomes 1.
     as_flags: bool = False
 
     def decode(self, stored: np.ndarray, *, in_place: bool = False) -> np.ndarray:
@@ -63,7 +63,7 @@ class Store(Protocol):
         """The stored numbers, and the mask if there is one."""
 
 
-class _Unplaced(rasterio.DatasetReader):  # type: ignore[misc]
+class _CellsOnly(rasterio.DatasetReader):  # type: ignore[misc]
     """A file opened without its georeferencing, and without rasterio's warning of that."""
 
     def read_transform(self) -> list[float]:
@@ -104,7 +104,7 @@ class RasterFile:
             with rasterio.Env(**settings), self._opened(cells_only, overview) as dataset:
                 yield dataset
         except (RasterioError, CPLE_BaseError) as error:
-            raise self._refusal(error) from None
+            raise self._explained(error) from None
 
     def _opened(self, cells_only: bool, overview: int | None) -> Any:
         options = {"driver": self.driver} | ({} if overview is None else {"OVERVIEW_LEVEL": str(overview)})
@@ -113,12 +113,12 @@ class RasterFile:
 
             return open_remote(self.path, self.size, **options)
         if cells_only and self.driver == "GTiff":  # making out its CRS again would add a tenth
-            return _Unplaced(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
+            return _CellsOnly(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
         if self.variable:
             return rasterio.open(f'{self.driver}:"{for_gdal(self.path)}":{self.variable}')
         return rasterio.open(for_gdal(self.path), **options)
 
-    def _refusal(self, error: BaseException) -> InputError:
+    def _explained(self, error: BaseException) -> InputError:
         cause = re.sub(r"/vsiriopener\S*/", "", redact(error.__cause__ or error)).rstrip(". ")
         if self.driver is None and "not recognized" in cause:
             points = self.name.lower().endswith((".las", ".laz"))

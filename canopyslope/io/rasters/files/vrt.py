@@ -39,6 +39,7 @@ def vrt_headers(path: str, vrt: Header, xml: str, each: Callable[..., Any]) -> l
 
 
 def _is_plain(path: str, vrt: Header, root: Element, sources: list[Element]) -> bool:
+    """Whether the VRT only lays whole files side by side, without resampling, scaling or a mask."""
     if root.find(".//MaskBand") is not None or any(part.get("subClass") for part in root.iter()):
         return False
     places = []
@@ -126,6 +127,7 @@ def _file_of(vrt_path: str, element: Element | None) -> str | None:
 
 
 def _versions_behind(path: str, root: Element, depth: int) -> list[str]:
+    """The versions of all files that the VRT lists, also through other VRTs."""
     if depth > _MAX_DEPTH:
         raise InputError(f"{redact(path)} is a VRT that lists itself. Build it again from the tiles alone.")
     elements = [*root.iter("SourceFilename"), *root.iter("SourceDataset")]
