@@ -42,7 +42,8 @@ def parse_classes(value: Any) -> tuple[int, ...] | None:
     return tuple(sorted(classes))
 
 
-def spelt(classes: Iterable[int]) -> str:
+def class_list(classes: Iterable[int]) -> str:
+    """As in "classes 6, 13 and 14"."""
     *others, last = map(str, classes)
     return f"classes {', '.join(others)} and {last}" if others else f"class {last}"
 
@@ -59,8 +60,8 @@ def usual_drops(files: list[LasFile], samples: list[Sample], notices: list[str])
     ]
     if kept:
         notices.append(
-            f"With {counts[kept].sum() / counts.sum():.0%} of the returns, {spelt(kept)} cannot be wires or bridges, "
-            "and counts as vegetation. If it is none, give --drop-classes."
+            f"With {counts[kept].sum() / counts.sum():.0%} of the returns, {class_list(kept)} cannot be wires or "
+            "bridges, and counts as vegetation. If it is none, give --drop-classes."
         )
     return BUILDING, *(c for c in STRUCTURES if c not in kept)
 

@@ -16,7 +16,7 @@ from dask.system import cpu_count
 from pyproj import CRS
 
 from canopyslope.errors import InputError, log, redact
-from canopyslope.io.points.classes import parse_classes, roles, spelt, usual_drops
+from canopyslope.io.points.classes import class_list, parse_classes, roles, usual_drops
 from canopyslope.io.points.inspection import Sample, sample_of, with_true_bounds
 from canopyslope.io.points.las import LasFile, Role, require_laspy
 from canopyslope.io.rasters import grids
@@ -135,7 +135,7 @@ def open_cloud(
         if file.count
     ]
     own_crs = _common_crs(files, given_crs and horizontal_crs(given_crs), notices)
-    files, cloud_crs = _on_the_ground(_with_height_units(files, own_crs, notices), own_crs, notices)
+    files, cloud_crs = _in_ground_metres(_with_height_units(files, own_crs, notices), own_crs, notices)
     unit = Cloud((), cloud_crs, ()).metres_per_unit
 
     samples = each(
@@ -149,7 +149,7 @@ def open_cloud(
     dropped = usual_drops(files, samples, notices) if dropped is None else dropped
     if seen := [number for number in dropped if any(sample.classes[number] for sample in samples)]:
         notices.append(
-            f"Returns of {spelt(seen)} are left out as no part of a forest. Change that with --drop-classes."
+            f"Returns of {class_list(seen)} are left out as no part of a forest. Change that with --drop-classes."
         )
     files = [
         replace(file, role=role, dropped=() if role is Role.ground else dropped)
@@ -161,7 +161,7 @@ def open_cloud(
     return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)))
 
 
-def _on_the_ground(
+def _in_ground_metres(
     files: list[LasFile], crs: CRS | None, notices: list[str]
 ) -> tuple[list[LasFile], CRS | None]:
     """Points in degrees, or in a projection of the whole world, go to their UTM zone as rasters do."""
@@ -235,20 +235,20 @@ def _with_height_units(files: list[LasFile], crs: CRS | None, notices: list[str]
 def _check_ground(files: list[LasFile], samples: list[Sample], notices: list[str]) -> None:
     if unclassified := [file for file in files if file.role is Role.unclassified]:
         notices.append(f"The ground filter finds the ground in {listing(unclassified)}.")
-    telling = {
+    with_ground = {
         file: sample
         for file, sample in zip(files, samples, strict=True)
         if sample.ground.size and (file.role in (Role.ground, Role.unclassified) or sample.has_ground)
     }
-    if not telling and all(file.role is Role.classified for file in files):
+    if not with_ground and all(file.role is Role.classified for file in files):
         raise InputError(
             f"No ground points (class 2) were found in {listing(files)}, and the terrain is made from them. "
             "Give --ground filter to find them, or name their files with --ground-points."
         )
-    level = [file for file, sample in telling.items() if sample.is_normalised]
+    level = [file for file, sample in with_ground.items() if sample.is_normalised]
     # Where true elevations come down to 0, a file that is level at 0 is the sea.
     if level and not any(
-        file.lowest * (file.height_unit or 1) < _NEAR_ZERO for file in telling if file not in level
+        file.lowest * (file.height_unit or 1) < _NEAR_ZERO for file in with_ground if file not in level
     ):
         raise InputError(
             f"The ground of {listing(level)} is level at 0, so the cloud is already height-normalised and "

@@ -1,4 +1,4 @@
-"""What a few runs of a file's points tell that its header does not: its classes, and where its points really are."""
+"""A sample of a file's points, for what its header does not say: its classes, and where its points really are."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
 
 
 def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sample:
-    """Two runs; and to seek ground, more from all over the file as long as none has any."""
+    """From two runs of consecutive points; with `seek_ground`, from more until one holds class 2."""
     last, runs = (file.count - 1) // _RUN, list[Returns]()
     for run in dict.fromkeys(
         [last // 3, last - last // 3, *np.linspace(0, last, _MOST_RUNS).astype(int).tolist()]
@@ -45,7 +45,7 @@ def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sampl
         if len(runs) >= 2 and (not seek_ground or any((returns.classes == GROUND).any() for returns in runs)):
             break
         returns = Slab(file, run * _RUN, min(_RUN, file.count - run * _RUN)).returns()
-        runs.append(returns.without_void())
+        runs.append(returns.only(~returns.is_void))
     classes, is_last = (
         np.concatenate([getattr(run, name) for run in runs]) for name in ("classes", "is_last")
     )
@@ -64,7 +64,7 @@ def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sampl
 
 
 def _area(runs: list[np.ndarray], count: int) -> float:
-    """What a file of so many points covers, by some runs of them. It errs on the large side."""
+    """The m² that a file of `count` points covers, estimated on the large side from some runs of them."""
     runs = [run for run in runs if len(run) > 200]
     if not runs:
         return np.inf
@@ -77,10 +77,10 @@ def _area(runs: list[np.ndarray], count: int) -> float:
 
 
 def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
-    """From all of its points, without noise and without a few strays far from the rest."""
+    """The file with the bounds of all its points, leaving out noise and a few strays far from the rest."""
     tables, occupied, cell = [], [], 0.0
     for slab in file.slabs():
-        returns: Returns = slab.returns()
+        returns = slab.returns()
         places = returns.only(~np.isin(returns.classes, NOISE)).xyz[:, :2] * metres_per_unit
         if len(places):
             cell = cell or _crowded_cell(places)
@@ -112,6 +112,6 @@ def _crowded_cell(places: np.ndarray) -> float:
 
 
 def _keys(places: np.ndarray, cell: float) -> np.ndarray:
-    return np.floor(places[:, 0] / cell).astype(np.int64) * 2**32 + np.floor(places[:, 1] / cell).astype(
-        np.int64
-    )
+    """One number for the cell of each place."""
+    cols, rows = (np.floor(places[:, axis] / cell).astype(np.int64) for axis in (0, 1))
+    return cols * 2**32 + rows

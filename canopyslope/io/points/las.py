@@ -1,4 +1,4 @@
-"""One LAS or LAZ file: what its header says, whether the file bears that out, and its returns."""
+"""One LAS or LAZ file: its header, checked against the file, and its returns."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from canopyslope.io.points.georeference import georeference
 from canopyslope.io.rasters.grids import reproject
 from canopyslope.io.storage.archives import local_version, open_local
 from canopyslope.io.storage.folder import is_url
-from canopyslope.methods.points.lattice import Bounds
+from canopyslope.methods.points.lattice import Bounds, Box, Lattice
 
 GROUND, NOISE = 2, (7, 18)
 #: Points to a task. LAZ is compressed in chunks, nearly always of 50,000, so this many end with a chunk.
@@ -31,12 +31,12 @@ _REFETCH = "Copy or export it again."
 
 
 class Role(Enum):
-    """What a file says of the ground."""
+    """Where the ground under a file's points comes from."""
 
-    classified = auto()  # it is class 2, if the file has any
-    unclassified = auto()  # the filter must find it
+    classified = auto()  # its class 2, if it has any
+    unclassified = auto()  # the ground filter
     ground = auto()  # all of the file
-    canopy = auto()  # nothing: other files hold it
+    canopy = auto()  # other files
 
 
 class Returns(NamedTuple):
@@ -63,27 +63,32 @@ class Returns(NamedTuple):
             places = np.column_stack(reproject(x, y, *file.reprojection))
             scales[:2], offsets[:2] = 0.001, file.bounds[:2]
             raw[:, :2] = np.clip(np.nan_to_num(np.rint((places - offsets[:2]) / 0.001)), -(2**31), 2**31 - 1)
-        is_void = np.isin(np.arange(256), [*NOISE, *file.dropped]).take(classes) | (
-            np.asarray(records.withheld) != 0
-        )
-        is_ground = (
-            (classes == GROUND)
-            if file.role is Role.classified
-            else np.full(len(raw), file.role is Role.ground)
-        )
+        is_void = np.isin(np.arange(256), [*NOISE, *file.dropped]).take(classes)
+        is_void |= np.asarray(records.withheld) != 0
+        is_ground = (classes == GROUND) & (file.role is Role.classified) | (file.role is Role.ground)
         number = np.asarray(records.return_number)  # 0 in files that do not number their returns
         is_last = (number >= np.asarray(records.number_of_returns)) | (number == 0)
         return cls(raw, scales, offsets, classes, is_ground, number <= 1, is_last, is_void)
 
     def only(self, kept: np.ndarray) -> Returns:
-        if kept.all():
-            return self
-        return Returns(
-            self.raw.compress(kept, axis=0), self.scales, self.offsets, *(flags[kept] for flags in self[3:])
-        )
+        flags = (flags[kept] for flags in self[3:])
+        return Returns(self.raw.compress(kept, axis=0), self.scales, self.offsets, *flags)
 
-    def without_void(self) -> Returns:
-        return self.only(~self.is_void)
+    def on_lattice(self, lattice: Lattice, file: LasFile) -> tuple[np.ndarray, np.ndarray]:
+        """The points in steps, and whether each is a stray: outside the bounds that the rest were found in."""
+        points, strays = lattice.place(self.raw, self.scales, self.offsets), np.zeros(len(self.raw), bool)
+        if len(points):
+            box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds)).grown(lattice.steps)
+            if not claimed.holds(box):
+                strays = ~claimed.has(points)
+                if not file.parts and (strays & ~self.is_void).any():
+                    raise InputError(
+                        f"{file} has points outside the bounds in its header, by which the work is planned. "
+                        "Repair the header (lasinfo -repair, or pdal translate), or copy the file again."
+                    )
+            if not lattice.box(lattice.whole).holds(box):
+                lattice.move_inside(points)
+        return points, strays
 
     @property
     def xyz(self) -> np.ndarray:
@@ -117,7 +122,7 @@ class LasFile:
     @classmethod
     def from_header(cls, path: str) -> LasFile:
         stream, version = _open(path)
-        with stream, _blaming(path):
+        with stream, _naming_damage(path):
             size = stream.seek(0, os.SEEK_END)
             header = _checked_header(stream, size, redact(path))
         (west, south, lowest), (east, north, _) = header.mins.tolist(), header.maxs.tolist()
@@ -162,7 +167,7 @@ class Slab:
         """laspy's point records. In LAZ of formats 6 to 10, only the `fields` need be decoded."""
         import laspy
 
-        with _open(self.file.path)[0] as stream, _blaming(self.file.path):
+        with _open(self.file.path)[0] as stream, _naming_damage(self.file.path):
             header = laspy.LasHeader.read_from(stream)
             if header.are_points_compressed:
                 content = self._decompressed(stream, header, fields)
@@ -224,7 +229,7 @@ def _open(path: str) -> tuple[IO[bytes], object]:
 
 
 @contextmanager
-def _blaming(path: str) -> Iterator[None]:
+def _naming_damage(path: str) -> Iterator[None]:
     from laspy import LaspyException
     from lazrs import LazrsError
 
@@ -234,13 +239,8 @@ def _blaming(path: str) -> Iterator[None]:
         raise
     except BaseException as error:
         # A panic in lazrs is no Exception, and its class cannot be imported.
-        panic = type(error).__name__ == "PanicException"
-        if not (
-            panic
-            or isinstance(
-                error, LaspyException | LazrsError | ValueError | struct.error | BadZipFile | zlib.error
-            )
-        ):
+        damage = LaspyException, LazrsError, ValueError, struct.error, BadZipFile, zlib.error
+        if not isinstance(error, damage) and type(error).__name__ != "PanicException":
             raise
         raise InputError(
             f"{redact(path)} is truncated or damaged, or its header claims more points than it holds "

@@ -1,7 +1,7 @@
 """Decoded points, sorted by place and put on disk, from where any chunk can fetch just its own.
 
 This is what lets a file be decoded once whatever its size and the order of its points, while memory follows
-the chunk. A spool holds one slab: an index of 64 × 64 blocks for each layer, and then the layers' points.
+the chunk. A spool holds one slab: an index of 64 × 64 blocks for each kind of return (a layer), and then the points.
 """
 
 from __future__ import annotations
@@ -15,15 +15,38 @@ from typing import Any
 
 import numpy as np
 
+from canopyslope.io.points.las import Role, Slab
 from canopyslope.io.storage.folder import Folder
 from canopyslope.methods.kernel import kernel
-from canopyslope.methods.points.lattice import Box
+from canopyslope.methods.points.gridding import CANDIDATES, Gridder
+from canopyslope.methods.points.ground import find_ground, thinned, with_margin
+from canopyslope.methods.points.lattice import Box, Lattice
 
-GROUND, SURFACE, CANDIDATES = 0, 1, 2  # the layers; the last is what the ground filter chooses from
 _BLOCKS, _POINT_BYTES = 64, 12
 _INDEX = np.dtype([("box", "<i4", 4), ("block", "<i4"), ("starts", "<i4", _BLOCKS**2 + 1)])
 _INDEX_BYTES = 3 * _INDEX.itemsize
 NO_POINTS = np.empty((0, 3), np.int32)
+
+
+def spool_slab(gridder: Gridder, slab: Slab, with_surface: bool = True) -> tuple[bytes, dict[str, int]]:
+    """A spool of the slab's points that the methods need, and the counts of those that are left out."""
+    returns, file, lattice = slab.returns(), slab.file, gridder.lattice
+    points, strays = returns.on_lattice(lattice, file)
+    counts = {f"class {c}": n for c in file.dropped if (n := int(np.count_nonzero(returns.classes == c)))}
+    counts["strays"], kept = int(np.count_nonzero(strays & ~returns.is_void)), ~(returns.is_void | strays)
+    ground, surface, candidates = points.compress(kept & returns.is_ground, axis=0), NO_POINTS, NO_POINTS
+    if file.role is Role.unclassified:
+        candidates = thinned(lattice, points.compress(kept & returns.is_last, axis=0))
+    if with_surface:
+        kept &= returns.is_first if gridder.dsm_method in ("idw", "pitfree") else True
+        surface = points if kept.all() else points.compress(kept, axis=0)
+    return pack(ground, surface, candidates), counts
+
+
+def spool_ground(lattice: Lattice, block: Box, spools: Iterable[Spool]) -> bytes:
+    """A spool of the ground that the filter finds in one of its blocks."""
+    ground = find_ground(lattice, block, gather(spools, CANDIDATES, with_margin(lattice, block)))
+    return pack(ground.compress(block.has(ground), axis=0))
 
 
 def pack(ground: np.ndarray, surface: np.ndarray = NO_POINTS, candidates: np.ndarray = NO_POINTS) -> bytes:

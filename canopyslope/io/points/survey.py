@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from numbers import Real
 from operator import getitem
@@ -24,13 +24,14 @@ from canopyslope.errors import InputError, log, redact
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window
 from canopyslope.io.points.classes import parse_classes
 from canopyslope.io.points.cloud import Cloud, open_cloud
-from canopyslope.io.points.gridder import DSM_METHODS, DTM_METHODS, Gridder
 from canopyslope.io.points.las import LasFile, Role, Slab
-from canopyslope.io.points.spool import Spool, TemporarySpool
+from canopyslope.io.points.spool import Spool, TemporarySpool, gather, spool_ground, spool_slab
 from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.io.rasters.mosaic import chunk_windows, common
 from canopyslope.io.rasters.survey import check_chunks, checked_bounds, checked_chunk_size
 from canopyslope.io.storage.sources import listed
+from canopyslope.methods.points.gridding import DSM_METHODS, DTM_METHODS, Gridder
+from canopyslope.methods.points.ground import blocks_in, with_margin
 from canopyslope.methods.points.lattice import Box, Lattice
 from canopyslope.settings import PRESETS, check_choice
 
@@ -80,33 +81,28 @@ class GridPlan:
 
     def has_data(self, window: Window) -> bool:
         """The terrain spans gaps between files, so that ground on two sides of a window may reach into it."""
-        return bool(
-            self.files_in(
-                window.grown(*[self.gridder.ground_reach // self.gridder.lattice.steps // 2 + 2] * 2)
-            )
-        )
+        cells = self.gridder.ground_reach // self.gridder.lattice.steps // 2 + 2
+        return bool(self.files_in(window.grown(cells, cells)))
 
     def blocks_near(self, window: Window) -> dict[Box, list[LasFile]]:
         """The blocks of the ground filter that a window needs, each with its unclassified files."""
-        gridder, lattice, blocks = self.gridder, self.gridder.lattice, dict[Box, None]()
-        wide = window.grown(gridder.halo, gridder.halo)
-        for file in (file for file in self.files_in(wide) if file.role is Role.unclassified):
-            for bounds in file.parts or [file.bounds]:
-                if part := common(lattice.window(bounds).grown(1, 1), wide):
-                    blocks |= dict.fromkeys(gridder.filter.blocks(lattice, lattice.box(part)))
-        cells = {
-            block: Window(*(edge // lattice.steps for edge in gridder.filter_box(block))) for block in blocks
-        }
-        return {
-            b: [f for f in self.files_in(cells[b].grown(1, 1)) if f.role is Role.unclassified]
-            for b in sorted(blocks)
-        }
+        lattice, halo = self.gridder.lattice, self.gridder.halo
+        wide, blocks = window.grown(halo, halo), set[Box]()
+
+        def unclassified(cells: Window) -> list[LasFile]:
+            return [file for file in self.files_in(cells) if file.role is Role.unclassified]
+
+        for bounds in (bounds for file in unclassified(wide) for bounds in file.parts or [file.bounds]):
+            if part := common(lattice.window(bounds).grown(1, 1), wide):
+                blocks.update(blocks_in(lattice, lattice.box(part)))
+        cells = {b: Window(*(edge // lattice.steps for edge in with_margin(lattice, b))) for b in blocks}
+        return {block: unclassified(cells[block].grown(1, 1)) for block in sorted(blocks)}
 
     def files_near(self, window: Window) -> list[LasFile]:
         return self.files_in(window.grown(self.gridder.halo, self.gridder.halo))
 
     def slabs_near(self, window: Window) -> list[Slab]:
-        """Those of the filter's blocks too."""
+        """The slabs that a window needs, also for the blocks of the ground filter."""
         files = chain(self.files_near(window), *self.blocks_near(window).values())
         return [slab for file in dict.fromkeys(files) for slab in file.slabs()]
 
@@ -114,18 +110,9 @@ class GridPlan:
         """Adds the tasks that give a window's spools. Keys name slabs and blocks, so that windows share them."""
 
         def spools(files: list[LasFile]) -> list[TaskRef]:
-            slabs = {
-                (f"decode-{self.token}", str(slab.file), slab.start): slab
-                for f in files
-                for slab in f.slabs()
-            }
-            graph.update(
-                {
-                    key: Task(key, _spool, self.gridder, slab)
-                    for key, slab in slabs.items()
-                    if key not in graph
-                }
-            )
+            slabs = {(f"decode-{self.token}", str(f), slab.start): slab for f in files for slab in f.slabs()}
+            for key in slabs.keys() - graph.keys():
+                graph[key] = Task(key, _spool, self.gridder, slabs[key])
             return [TaskRef(key) for key in slabs]
 
         needed = spools(self.files_near(window))
@@ -212,13 +199,8 @@ def plan_gridding(
         }
     chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
     check_chunks(window, chunk_size)
-    return GridPlan(
-        cloud,
-        Gridder(lattice, dtm_method, dsm_method),
-        window,
-        chunk_size,
-        {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings},
-    )
+    attrs = {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings}
+    return GridPlan(cloud, Gridder(lattice, dtm_method, dsm_method), window, chunk_size, attrs)
 
 
 def suitable_resolution(pulses_per_m2: float) -> float:
@@ -276,20 +258,7 @@ def open_points(
     Each computation decodes the points that it needs anew, so save a survey that is used more than once.
     `run` does that by itself, in the folder `grid` of its output.
     """
-    plan = plan_gridding(
-        source,
-        resolution=resolution,
-        dtm_method=dtm_method,
-        dsm_method=dsm_method,
-        preset=preset,
-        crs=crs,
-        z_unit=z_unit,
-        bounds=bounds,
-        chunk_size=chunk_size,
-        ground=ground,
-        ground_points=ground_points,
-        drop_classes=drop_classes,
-    )
+    plan = plan_gridding(**locals())
     rasters = {name: _GriddedRaster(plan, name) for name in ("dtm", "dsm")}
     chunk_size = plan.chunk_size if plan.chunk_size < DEFAULT_CHUNK_SIZE else chunk_size
     return Coverage(plan.geobox, rasters, plan.window, chunk_size, plan.attrs).to_dataset()
@@ -324,12 +293,12 @@ class _GriddedRaster:
 
 
 def _spool(gridder: Gridder, slab: Slab) -> Spool:
-    return TemporarySpool(gridder.spool(slab)[0])
+    return TemporarySpool(spool_slab(gridder, slab)[0])
 
 
 def _find_ground(gridder: Gridder, block: Box, *spools: Spool) -> Spool:
-    return TemporarySpool(gridder.find_ground(block, spools))
+    return TemporarySpool(spool_ground(gridder.lattice, block, spools))
 
 
 def _grid(gridder: Gridder, window: Window, *spools: Spool) -> dict[str, np.ndarray]:
-    return gridder.rasters(window, spools)[0]
+    return gridder.rasters(window, partial(gather, spools))[0]

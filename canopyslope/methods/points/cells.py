@@ -1,6 +1,7 @@
-"""What the points of each cell add up to. Lengths and elevations are in steps; missing is NaN.
+"""The highest, mean, percentile or weighted elevation of each cell's points.
 
-Sums are of whole numbers, so the order of the points does not matter. Points outside the window are ignored.
+Lengths and elevations are in steps; missing is NaN. Sums are of whole numbers, so the order of the points does not
+matter. Points outside the window are ignored.
 """
 
 import numpy as np
@@ -27,11 +28,8 @@ def highest_points(points: np.ndarray, window: Window, steps: int) -> np.ndarray
         cell = _cell(points[i, 0], points[i, 1], window, steps)
         if cell >= 0:
             j = flat[cell]
-            if j < 0 or (points[i, 2], points[i, 1], points[i, 0]) > (
-                points[j, 2],
-                points[j, 1],
-                points[j, 0],
-            ):
+            z, south, east = points[i, 2], points[i, 1], points[i, 0]
+            if j < 0 or (z, south, east) > (points[j, 2], points[j, 1], points[j, 0]):
                 flat[cell] = i
     return best
 
@@ -55,7 +53,7 @@ def sums(points: np.ndarray, window: Window, steps: int) -> np.ndarray:
 
 
 def percentile(points: np.ndarray, window: Window, steps: int, share: float) -> np.ndarray:
-    """Linear between the two nearest ranks, as NumPy's and R's."""
+    """That quantile of each cell's elevations: linear between the two nearest ranks, as NumPy's and R's."""
     keys = _cell_and_elevation(points, window, steps)
     keys.sort()
     return _ranked(keys, window.shape[0] * window.shape[1], share).reshape(window.shape)

@@ -44,23 +44,12 @@ class Box(NamedTuple):
         return (self.north <= south) & (south < self.south) & (self.west <= east) & (east < self.east)
 
     def holds(self, other: Box) -> bool:
-        return (
-            min(
-                other.north - self.north,
-                self.south - other.south,
-                other.west - self.west,
-                self.east - other.east,
-            )
-            >= 0
-        )
+        rows = self.north <= other.north and other.south <= self.south
+        return rows and self.west <= other.west and other.east <= self.east
 
     def meets(self, other: Box) -> bool:
-        return (
-            self.north < other.south
-            and other.north < self.south
-            and self.west < other.east
-            and other.west < self.east
-        )
+        rows = self.north < other.south and other.north < self.south
+        return rows and self.west < other.east and other.west < self.east
 
 
 @dataclass(frozen=True)
@@ -95,20 +84,33 @@ class Lattice:
         """The longer of two lengths, in steps."""
         return round(max(metres / self.resolution, cells) * self.steps)
 
-    @property
-    def shift(self) -> tuple[int, int]:
-        """From east and south in steps to the same from the origin of the CRS, where all tilings agree."""
-        return self.west * self.steps, -self.north * self.steps
-
     def squares(self, box: Box, metres: float) -> tuple[Window, int, tuple[int, int]]:
-        """The squares of that size from the origin of the CRS that a box touches; their size in steps; the shift."""
-        size, (east, south) = self.length(metres), self.shift
-        rows, cols = np.add(box[:2], south).tolist(), np.add(box[2:], east).tolist()
-        return (
-            Window(rows[0] // size, -(-rows[1] // size), cols[0] // size, -(-cols[1] // size)),
-            size,
-            self.shift,
-        )
+        """Squares of that size, laid from the origin of the CRS so that all tilings agree on them.
+
+        Gives those that the box touches, their size in steps, and the steps east and south from that origin to ours.
+        """
+        size, east, south = self.length(metres), self.west * self.steps, -self.north * self.steps
+        (top, bottom), (left, right) = np.add(box[:2], south).tolist(), np.add(box[2:], east).tolist()
+        return Window(top // size, -(-bottom // size), left // size, -(-right // size)), size, (east, south)
+
+    def squares_of(
+        self, points: np.ndarray, metres: float
+    ) -> tuple[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """The shape of the `squares` around the points, and the row and column of each point's."""
+        window, size, (east, south) = self.squares(Box.around(points), metres)
+        rows, cols = (points[:, 1] + np.int64(south)) // size, (points[:, 0] + np.int64(east)) // size
+        return window.shape, (rows - window.top, cols - window.left)
+
+    def groups(self, points: np.ndarray, metres: float) -> list[np.ndarray]:
+        """The rows of `points` in each of the `squares` that holds any."""
+        if not len(points):
+            return []
+        shape, (rows, cols) = self.squares_of(points, metres)
+        keys = (rows * shape[1] + cols).astype(
+            np.min_scalar_type(shape[0] * shape[1])
+        )  # short ones sort fast
+        order = np.argsort(keys, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
 
     def box(self, window: Window) -> Box:
         return Box(*(edge * self.steps for edge in window))

@@ -1,27 +1,59 @@
 """Returns that nobody flagged, and that are no part of the land: birds and fog above it, and echoes below it.
 
-Points are rows of east, south and elevation, in steps. Each verdict rests on the returns within REACH.
+High noise floats over a gap of empty air, in 3 × 3 columns that are cut into layers. An echo lies deeper than
+
+    DEPTH + DEPTH_PER_METRE × the distance to the ground around it
+
+under that ground, in every direction. Points are in steps. Each answer rests on the returns within REACH.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from canopyslope.grid import Window
 from canopyslope.methods.kernel import inner, kernel
-from canopyslope.methods.points.lattice import Z_STEPS
+from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 
 REACH = 14.0  # m
 COLUMN = 4.0  # m wide; each is judged together with the eight around it
-_LAYER, _LAYERS = 3 * Z_STEPS, 64
+_LAYER, _LAYERS = 3 * Z_STEPS, 64  # 3 m each
 # Layers of empty air, under: a few returns; a thin veil of them; and anything at all, as no crown's base is so high.
 _BIRD_GAP, _FOG_GAP, _CLOUD_GAP = 4, 8, 19
 _FEW, _VEIL = 0.02, 0.3  # of the returns in nine columns, and of those in the densest column
-PATCH = 2.0  # m; the ground is compared in cells of this size
-_PATCHES = 5
-_DEPTH, _DEPTH_PER_METRE = (
-    2.5 * Z_STEPS,
-    0.3 * Z_STEPS,
-)  # under its surroundings, and more as they are farther off
+PATCH, _PATCHES = 2.0, 5  # the ground is compared in cells of 2 m, up to five away
+_DEPTH, _DEPTH_PER_METRE = 2.5 * Z_STEPS, 0.3 * Z_STEPS  # m, in steps
+_TILE = 1024.0  # m
 NO_CEILING = 2**31 - 1
+
+
+def is_floating(points: np.ndarray, ground: np.ndarray, lattice: Lattice, box: Box) -> np.ndarray:
+    """Whether each point in the box is high noise."""
+
+    def test(some: np.ndarray, tile: Box) -> np.ndarray:
+        columns = lattice.squares(tile, COLUMN)
+        return above(some, ceilings(some, ground, *columns), *columns)
+
+    return _by_tiles(test, points, lattice, box)
+
+
+def is_echo(ground: np.ndarray, lattice: Lattice, box: Box) -> np.ndarray:
+    """Whether each ground point in the box is low noise."""
+    return _by_tiles(lambda some, tile: _sunken(some, *lattice.squares(tile, PATCH)), ground, lattice, box)
+
+
+def _by_tiles(
+    test: Callable[[np.ndarray, Box], np.ndarray], points: np.ndarray, lattice: Lattice, box: Box
+) -> np.ndarray:
+    """The tests lay cells of a few metres, so a box of many kilometres is taken a tile at a time."""
+    if max(box.south - box.north, box.east - box.west) <= 2 * lattice.length(_TILE):
+        return test(points, box)
+    flags, reach = np.zeros(len(points), bool), lattice.length(REACH)
+    for rows in lattice.groups(points, _TILE):
+        tile = Box.around(points[rows])
+        some = points[tile.grown(reach).has(points)]
+        flags[rows] = test(some, Box.around(some).grown(reach))[tile.has(some)]
+    return flags
 
 
 @inner
@@ -106,7 +138,7 @@ def above(
 
 
 @kernel
-def sunken(ground: np.ndarray, window: Window, size: int, shift: tuple[int, int]) -> np.ndarray:
+def _sunken(ground: np.ndarray, window: Window, size: int, shift: tuple[int, int]) -> np.ndarray:
     """Whether each ground point lies deep under the line between its surroundings, in every direction.
 
     A line between two opposite sides follows any slope, and one of them runs along a gully.
@@ -141,6 +173,7 @@ def sunken(ground: np.ndarray, window: Window, size: int, shift: tuple[int, int]
 
 @inner
 def _key(point: np.ndarray) -> tuple[int, int, int]:
+    """Orders by elevation, and equals by their place, so that the order of the points does not matter."""
     return point[2], point[1], point[0]
 
 
@@ -153,7 +186,6 @@ def _nearest(
         r, c = row + step * down, col + step * right
         if 0 <= r < highest.shape[0] and 0 <= c < highest.shape[1] and highest[r, c] >= 0:
             other = ground[highest[r, c]]
-            return np.sqrt(float(other[0] - point[0]) ** 2 + float(other[1] - point[1]) ** 2), float(
-                other[2] - point[2]
-            )
+            east, south = float(other[0] - point[0]), float(other[1] - point[1])
+            return np.sqrt(east**2 + south**2), float(other[2] - point[2])
     return 0.0, 0.0

@@ -15,19 +15,19 @@ _PATCHES = 25  # to the reach
 
 
 def ground_at(ground: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
-    """The TIN at the places, continued where it has no triangle."""
+    """The TIN at the places, extrapolated where it has no triangle."""
     elevations = tin_at(ground, places, reach)
     beyond = np.isnan(elevations)
-    elevations[beyond] = _continued(ground, places[beyond], reach)
+    elevations[beyond] = _extrapolated(ground, places[beyond], reach)
     return elevations
 
 
 def tin_terrain(ground: np.ndarray, window: Window, steps: int, reach: int, wanted: np.ndarray) -> np.ndarray:
-    """The TIN at the cells' centres, continued into the `wanted` cells that no triangle covers."""
+    """The TIN at the cells' centres, extrapolated into the `wanted` cells that no triangle covers."""
     cells = tin_cells(ground, window, steps, reach)
     rows, cols = np.nonzero(wanted & np.isnan(cells))
     centres = np.stack([cols + window.left, rows + window.top], axis=1) * steps + steps // 2
-    cells[rows, cols] = _continued(ground, centres.astype(np.int32), reach)
+    cells[rows, cols] = _extrapolated(ground, centres.astype(np.int32), reach)
     return cells
 
 
@@ -43,9 +43,10 @@ def mean_terrain(
     return np.divide(own[..., 2], own[..., 3], out=cells, where=own[..., 3] > 0)
 
 
-def _continued(ground: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
-    """A plane through the nearest ground, because a mean of neighbours would level off the edge of a slope.
+def _extrapolated(ground: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
+    """Elevations on a plane fitted to the ground nearby, with weights of 1 / distance⁶.
 
+    A mean of neighbours would level off the edge of a slope.
     The returns are first averaged in patches, so that the cost does not grow with their density.
     """
     if not len(places):

@@ -30,7 +30,7 @@ def tin_at(points: np.ndarray, places: np.ndarray, reach: int) -> np.ndarray:
     """The TIN at the places."""
     if not len(points):
         return np.full(len(places), np.nan)
-    return _visit(
+    return _interpolate(
         *triangulate(points, 2 * reach), places[:, :2].astype(np.int64), nearby_order(places), reach
     )
 
@@ -48,7 +48,7 @@ def _facet(vertices: np.ndarray, corners: np.ndarray, triangle: int) -> Facet:
 
 
 @kernel
-def _counts(facet: Facet, reach: int, longest_edge: int) -> bool:
+def _is_within_reach(facet: Facet, reach: int, longest_edge: int) -> bool:
     (ax, ay, _), (bx, by, _), (cx, cy, _) = facet
     ab = float((bx - ax) ** 2 + (by - ay) ** 2)
     bc = float((cx - bx) ** 2 + (cy - by) ** 2)
@@ -76,7 +76,7 @@ def _paint(
     rows, cols = cells.shape
     for triangle in range(len(corners) // 3):
         facet = _facet(vertices, corners, triangle)
-        if not _counts(facet, reach, longest_edge):
+        if not _is_within_reach(facet, reach, longest_edge):
             continue
         (ax, ay, _), (bx, by, _), (cx, cy, _) = facet
         left, right = max(-(-min(ax, bx, cx) // steps), 0), min(max(ax, bx, cx) // steps + 1, cols)
@@ -87,7 +87,7 @@ def _paint(
 
 
 @kernel
-def _visit(
+def _interpolate(
     vertices: np.ndarray,
     corners: np.ndarray,
     twins: np.ndarray,
@@ -102,7 +102,7 @@ def _visit(
             continue
         triangle = locate(vertices, corners, twins, triangle, x, y)
         facet = _facet(vertices, corners, triangle)
-        if _counts(facet, reach, reach):
+        if _is_within_reach(facet, reach, reach):
             elevations[i] = _elevation(facet, x, y)
         for corner in facet:
             if corner[0] == x and corner[1] == y:

@@ -11,11 +11,12 @@ import numpy as np
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.stage import run_stage
-from canopyslope.io.points.gridder import Gridder
 from canopyslope.io.points.las import Slab
-from canopyslope.io.points.spool import Spool
+from canopyslope.io.points.spool import Spool, spool_ground, spool_slab
 from canopyslope.io.points.survey import GridPlan
 from canopyslope.io.storage.folder import Folder
+from canopyslope.methods.points.gridding import Gridder
+from canopyslope.methods.points.ground import with_margin
 from canopyslope.methods.points.lattice import Box
 
 BYTES_PER_TASK = 700_000_000
@@ -47,17 +48,18 @@ def spool_slabs(
     return Spools(spools)
 
 
-def with_ground(
-    plan: GridPlan, spools: Spools, work: Folder, scheduler: Scheduler, progress: Progress
+def spool_all(
+    plan: GridPlan, work: Folder, scheduler: Scheduler, progress: Progress, *, with_surface: bool = True
 ) -> Spools:
-    """The same spools, and one more for each block of the ground filter."""
+    """The spools of the slabs, and one more for each block of the ground filter."""
+    spools = spool_slabs(plan, work, scheduler, progress, with_surface=with_surface)
     folder, gridder = work / "ground", plan.gridder
     found = {block: Spool(folder, f"{block.north}_{block.west}") for block in plan.blocks_near(plan.window)}
     if not found:
         return spools
     there = set(folder.names())
     jobs = [
-        partial(_find_ground, gridder, block, spools.meeting(gridder.filter_box(block)), spool)
+        partial(_find_ground, gridder, block, spools.meeting(with_margin(gridder.lattice, block)), spool)
         for block, spool in found.items()
         if spool.name not in there
     ]
@@ -66,12 +68,12 @@ def with_ground(
 
 
 def note_counts(folder: Folder, name: str, counts: dict[str, int]) -> None:
-    """On disk, so that a job that resumes still knows what its first part removed."""
+    """Keeps the counts on disk, so that a job that resumes still knows what its first part removed."""
     if any(counts.values()):
         folder.write_json(name, counts)
 
 
-def noted_counts(folders: Iterable[Folder]) -> Counter[str]:
+def count_up(folders: Iterable[Folder]) -> Counter[str]:
     noted = (
         folder.read_json(name) for folder in folders for name in folder.names() if not name.startswith(".")
     )
@@ -79,10 +81,10 @@ def noted_counts(folders: Iterable[Folder]) -> Counter[str]:
 
 
 def _spool(gridder: Gridder, slab: Slab, spool: Spool, with_surface: bool, work: Folder) -> None:
-    content, counts = gridder.spool(slab, with_surface)
+    content, counts = spool_slab(gridder, slab, with_surface)
     note_counts(work / "left_out", spool.name, counts)
     spool.folder.write(spool.name, content)
 
 
 def _find_ground(gridder: Gridder, block: Box, spools: list[Spool], spool: Spool) -> None:
-    spool.folder.write(spool.name, gridder.find_ground(block, spools))
+    spool.folder.write(spool.name, spool_ground(gridder.lattice, block, spools))

@@ -21,23 +21,16 @@ from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
 from canopyslope.grid import Window
 from canopyslope.io.points.cloud import listing
-from canopyslope.io.points.gridder import Gridder
 from canopyslope.io.points.las import Role
-from canopyslope.io.points.spool import GROUND, Spool
+from canopyslope.io.points.spool import Spool, gather
 from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_gridding
 from canopyslope.io.rasters.coverage import Sparse
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.writers.cog import Cog, write_cogs
 from canopyslope.io.writers.zarr_store import MapStore
-from canopyslope.workflows.clouds.decoding import (
-    BYTES_PER_TASK,
-    Spools,
-    note_counts,
-    noted_counts,
-    spool_slabs,
-    with_ground,
-)
+from canopyslope.methods.points.gridding import GROUND, Gridder
+from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Spools, count_up, note_counts, spool_all
 
 if TYPE_CHECKING:
     from canopyslope.workflows.runs.plan import Plan
@@ -82,12 +75,8 @@ def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progr
         )
         for name in _LONG_NAMES
     }
-    return replace(
-        plan,
-        study=replace(
-            study, coverage=replace(coverage.noting(**notes), rasters={**coverage.rasters, **grids})
-        ),
-    )
+    coverage = replace(coverage.noting(**notes), rasters={**coverage.rasters, **grids})
+    return replace(plan, study=replace(study, coverage=coverage))
 
 
 def _manifest(plan: GridPlan) -> dict[str, Any]:
@@ -106,11 +95,9 @@ def write_grids(
         folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
     ) as ledger:
         if not all(map(folder.exists, products)):
-            spools = with_ground(
-                plan, spool_slabs(plan, ledger.work, scheduler, progress), ledger.work, scheduler, progress
-            )
+            spools = spool_all(plan, ledger.work, scheduler, progress)
             store = _grid_chunks(plan, spools, ledger, scheduler, progress)
-            counts = noted_counts([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
+            counts = count_up([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
             notes = {"notices": _removals(counts), "warnings": _groundless(plan, spools)}
             folder.write_json(_RECORD, folder.read_json(_RECORD) | {"notes": notes})
             cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
@@ -135,7 +122,7 @@ def _removals(counts: Counter[str]) -> list[str]:
 
 
 def _groundless(plan: GridPlan, spools: Spools) -> list[str]:
-    """Of the files that have no ground, in them or in any other file."""
+    """A warning of the files under which no file has ground."""
     lattice, bare = plan.gridder.lattice, []
     grounds = [
         shapely.box(b.west, b.north, b.east, b.south) for spool in spools.all if (b := spool.boxes()[GROUND])
@@ -144,10 +131,8 @@ def _groundless(plan: GridPlan, spools: Spools) -> list[str]:
     for file in plan.files_in(plan.window.grown(-1, -1)):
         north, south, west, east = lattice.box(lattice.window(file.bounds))
         box = shapely.box(west, north, east, south)
-        if (
-            sum((box & grounds[near]).area for near in index.query(box)) < box.area / 10
-            and file.role is not Role.unclassified
-        ):
+        grounded = sum((box & grounds[near]).area for near in index.query(box))
+        if grounded < box.area / 10 and file.role is not Role.unclassified:
             bare.append(file)
     if not bare:
         return []
@@ -178,7 +163,7 @@ def _grid_chunks(
 def _grid_chunk(
     gridder: Gridder, window: Window, spools: list[Spool], store: MapStore, place: Window, noise: Folder
 ) -> None:
-    rasters, counts = gridder.rasters(window, spools)
+    rasters, counts = gridder.rasters(window, partial(gather, spools))
     note_counts(noise, f"{window.top}_{window.left}", counts)
     for name, cells in rasters.items():
         store.write(name, place, cells)

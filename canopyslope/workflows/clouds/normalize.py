@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from canopyslope import __version__
-from canopyslope.engine.ledger import claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import scheduler as open_scheduler
-from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
-from canopyslope.io.points.gridder import Gridder
 from canopyslope.io.points.las import LasFile, Returns
 from canopyslope.io.points.rewriting import write_heights
 from canopyslope.io.points.spool import Spool
 from canopyslope.io.storage.folder import Folder
+from canopyslope.methods.points.gridding import Gridder
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import folder_of
-from canopyslope.workflows.clouds.copies import output_names
-from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, spool_slabs, with_ground
+from canopyslope.workflows.clouds.copies import write_copies
+from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, spool_all
 from canopyslope.workflows.clouds.point_heights import Normaliser, open_for_run
 
 
@@ -45,41 +44,31 @@ def normalize(
     measured from the ground below them. The extra dimensions `elevation`
     and `tree_id` hold the original Z and the crown.
     """
-    run, output = folder_of(run), Folder(folder)
+    run, progress = folder_of(run), Progress(quiet)
     plan = open_for_run(source, run, crs, z_unit, "SRC")
-    cloud, gridder = plan.cloud, plan.gridder
-    names, progress = output_names(cloud.files, output), Progress(quiet)
-    manifest = {
-        "version": __version__,
-        "points": cloud.fingerprint,
-        "run": {key: run.summary[key] for key in ("settings", "inputs")},
-    }
+    gridder, lattice = plan.gridder, plan.gridder.lattice
+
+    def find_ground(work: Folder) -> Callable[[LasFile], Callable[[Path], int]]:
+        spools = spool_all(plan, work, opened, progress, with_surface=False)
+
+        def writer_of(file: LasFile) -> Callable[[Path], int]:
+            near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
+            return partial(_write_file, file, gridder, spools.meeting(near), run.files)
+
+        return writer_of
+
+    made_from = {key: run.summary[key] for key in ("settings", "inputs")}
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
-        opened.check_visible(output)
-        with claim(
-            output, manifest, names, overwrite=overwrite, manifest_name="normalize.json", last=names[-1]
-        ) as ledger:
-            if todo := [pair for pair in zip(cloud.files, names, strict=True) if not output.exists(pair[1])]:
-                spools = spool_slabs(plan, ledger.work, opened, progress, with_surface=False)
-                spools = with_ground(plan, spools, ledger.work, opened, progress)
-                lattice, jobs = gridder.lattice, []
-                for file, name in todo:
-                    near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
-                    jobs.append(
-                        partial(_write_file, file, gridder, spools.meeting(near), run.files, output, name)
-                    )
-                if lost := sum(run_stage("Normalising", jobs, opened, progress, done=len(names) - len(todo))):
-                    reach = gridder.ground_reach / lattice.steps * lattice.resolution
-                    log.warning(
-                        f"{lost:,} points have no ground point within {reach:g} m, and got a height of 0."
-                    )
-            ledger.clean_up()
-    return [output.locate(name) for name in names]
+        paths, lost = write_copies(
+            "normalize", plan.cloud, Folder(folder), find_ground, opened, progress, overwrite, run=made_from
+        )
+    if any(lost):
+        reach = gridder.ground_reach / lattice.steps * lattice.resolution
+        log.warning(f"{sum(lost):,} points have no ground point within {reach:g} m, and got a height of 0.")
+    return paths
 
 
-def _write_file(
-    file: LasFile, gridder: Gridder, spools: list[Spool], run: Folder, output: Folder, name: str
-) -> int:
+def _write_file(file: LasFile, gridder: Gridder, spools: list[Spool], run: Folder, path: Path) -> int:
     """The number of points that have no ground to be measured from."""
     normaliser, lost = Normaliser(gridder, spools, RunFolder.open(run.url), str(file)), 0
 
@@ -91,6 +80,5 @@ def _write_file(
         lost += int(np.isnan(heights).sum())
         return np.nan_to_num(heights), ids
 
-    with output.publish(name) as path:
-        write_heights(file, path, heights_of)
+    write_heights(file, path, heights_of)
     return lost

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -14,9 +14,9 @@ from dask.delayed import Delayed
 from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE
 from canopyslope.io.points.cloud import open_cloud, same_crs
-from canopyslope.io.points.gridder import Gridder
-from canopyslope.io.points.spool import SURFACE, Spool, gather
+from canopyslope.io.points.spool import Spool, gather
 from canopyslope.io.points.survey import GridPlan, suitable_resolution
+from canopyslope.methods.points.gridding import SURFACE, Gridder
 from canopyslope.methods.points.lattice import Z_STEPS, Box
 from canopyslope.methods.points.terrain import ground_at
 from canopyslope.results.folder import RunFolder
@@ -58,12 +58,16 @@ def open_for_run(
             f"{run} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
             "and without --no-trees."
         )
-    # What the run was told of its points still holds.
-    told = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
-    classes = {name: told.get(name) for name in ("ground", "drop_classes")}
+    # The options with which the run read its points still hold.
+    options = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
+    classes = {name: options.get(name) for name in ("ground", "drop_classes")}
     classes["ground_points"] = run.summary["inputs"].get("ground_points", {}).get("sources")
     cloud = open_cloud(
-        source, crs=crs or told.get("crs"), z_unit=z_unit or told.get("z_unit"), option=option, **classes
+        source,
+        crs=crs or options.get("crs"),
+        z_unit=z_unit or options.get("z_unit"),
+        option=option,
+        **classes,
     )
     if cloud.crs and run.crs and not same_crs(cloud.crs, run.crs):
         raise InputError(
@@ -88,9 +92,9 @@ class Normaliser:
         lattice, reach = self.gridder.lattice, self.gridder.ground_reach
         elevation, ids = points[:, 2] / Z_STEPS, np.zeros(len(points), np.int64)
         plain, corrected = np.empty((2, len(points)))
-        for part in _blocks(points, lattice.length(_BLOCK)):
+        for part in lattice.groups(points, _BLOCK):
             here = points.take(part, axis=0)
-            ground = self.gridder.ground(self.spools, Box.around(here).grown(reach + 1))[0]
+            ground = self.gridder.ground(partial(gather, self.spools), Box.around(here).grown(reach + 1))[0]
             plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
             # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
             canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
@@ -135,10 +139,3 @@ class Normaliser:
                 f"that of the run {self.run}. Give the run of these points, or check --z-unit and the "
                 "vertical datum."
             )
-
-
-def _blocks(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """The rows of `points` in each square of `size` steps."""
-    keys = points[:, 1] // size * 2**15 + points[:, 0] // size
-    order = np.argsort(keys, kind="stable")
-    return filter(len, np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import canopyslope as cs
 from canopyslope.io.points import las
-from canopyslope.io.points.spool import GROUND, SURFACE, TemporarySpool, gather, pack
+from canopyslope.io.points.spool import TemporarySpool, gather, pack
+from canopyslope.methods.points.gridding import GROUND, SURFACE
 from canopyslope.methods.points.lattice import Box
 
 

@@ -13,8 +13,9 @@ from rio_cogeo import cog_validate
 
 import canopyslope as cs
 from canopyslope.io.points import las
-from canopyslope.io.points.gridder import Gridder
 from canopyslope.io.points.simulation import write_cloud
+from canopyslope.methods.points.gridding import Gridder
+from canopyslope.workflows.clouds import decoding
 from canopyslope.workflows.clouds.grid import grid_points
 
 
@@ -31,7 +32,8 @@ def assert_same_grids(folder, survey):
 
 
 def count_calls(monkeypatch, method, fail_after=None):
-    calls, original = [], getattr(Gridder, method)
+    owner = Gridder if method == "rasters" else decoding
+    calls, original = [], getattr(owner, method)
 
     def counted(*arguments):
         if len(calls) == fail_after:
@@ -39,7 +41,7 @@ def count_calls(monkeypatch, method, fail_after=None):
         calls.append(arguments)
         return original(*arguments)
 
-    monkeypatch.setattr(Gridder, method, counted)
+    monkeypatch.setattr(owner, method, counted)
     return calls
 
 
@@ -57,7 +59,7 @@ def test_grid_writes_cogs_of_the_lazy_survey(cli, cloud, tmp_path):
     assert_same_grids(tmp_path, cs.open_points(cloud, resolution=0.3, dsm_method="idw"))
 
 
-@pytest.mark.parametrize(("method", "total"), [("spool", 4), ("rasters", 9)])
+@pytest.mark.parametrize(("method", "total"), [("spool_slab", 4), ("rasters", 9)])
 def test_grid_resumes_where_it_stopped(cli, cloud, tmp_path, monkeypatch, method, total):
     monkeypatch.setattr(las, "SLAB_SIZE", 10_000)
     command = "grid", cloud, "-o", tmp_path, "--resolution", 1, "--chunk-size", 25, "--workers", 1
@@ -137,7 +139,7 @@ def test_a_run_in_feet_reads_its_grids_back_unchanged(data, tmp_path):
 
 def test_an_overwritten_run_grids_again_only_if_it_must(cli, cloud, tmp_path, monkeypatch):
     command = ("run", "--points", cloud, "-o", tmp_path, "--overwrite")
-    calls = count_calls(monkeypatch, "spool")
+    calls = count_calls(monkeypatch, "spool_slab")
     assert cli(*command)[0] == cli(*command, "--min-height", 9)[0] == 0 and len(calls) == 1
     assert cli(*command, "--preset", "alexander2018")[0] == 0 and len(calls) == 2
     assert_same_grids(tmp_path / "grid", cs.open_points(cloud, resolution=1, dtm_method="mean"))
