@@ -7,6 +7,7 @@ from clouds import SOUTH, WEST, plane, scatter, write_las, write_slope
 
 import canopyslope as cs
 from canopyslope.io.points import las
+from canopyslope.results.run import folder_of
 from canopyslope.workflows.clouds import point_heights
 
 # Cones 4 m in radius on the slope, with their apexes at the centres of cells.
@@ -154,7 +155,7 @@ def test_plot_heights_are_those_of_first_returns_above_the_shrubs(stand):
     path, run, height = stand
     cloud, plot = laspy.read(path), shapely.Point(WEST + 20.003, SOUTH + 20.003).buffer(11)
     plots = gpd.GeoSeries([plot, shapely.box(WEST - 900, SOUTH, WEST - 880, SOUTH + 20)])
-    (plain, corrected), outside = point_heights.plot_heights(path, run, plots)
+    (plain, corrected), outside = point_heights.plot_heights(path, folder_of(run), plots)
     x, y, z = cloud.xyz.T
     chosen = shapely.contains_xy(plot, x, y) & (np.array(cloud.return_number) == 1) & (height > 1.8)
     np.testing.assert_allclose(np.sort(plain), np.sort((z - plane(x, y))[chosen]), rtol=0, atol=0.01)
