@@ -1,6 +1,5 @@
 """The `canopyslope` command, and how its failures become messages and exit codes."""
 
-import ctypes
 import gc
 import io
 import logging
@@ -99,19 +98,10 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
-def _keep_freed_memory() -> None:
-    """glibc would hand the arrays of each chunk back to the system, and fetching them again costs a tenth of a run."""
-    trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-    with suppress(OSError, AttributeError, TypeError):  # another C library
-        for option, size in (trim_threshold, 2**30), (top_pad, 2**26), (mmap_threshold, 2**25):
-            ctypes.CDLL(None).mallopt(option, size)
-
-
 def script() -> NoReturn:
     """`main` as a whole process."""
     # Python would spend over a second seeking garbage among the libraries, as they load and as it exits.
     gc.set_threshold(100_000, 50, 100)
-    _keep_freed_memory()
     compiler_log.disabled = "--quiet" in sys.argv
     code = main()
     gc.freeze()

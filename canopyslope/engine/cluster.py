@@ -5,15 +5,17 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
+from uuid import uuid4
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, rejoin, secede
 
 from canopyslope import __version__
+from canopyslope.engine.memory import keep_freed_memory, release_freed_memory
+from canopyslope.engine.routing import computing_on
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.storage.folder import PROBE, Folder, draft_name
 
@@ -22,35 +24,39 @@ _TASKS_PER_THREAD = 3  # in flight, so that no worker waits while the next batch
 
 
 @contextmanager
-def connect(address: str) -> Iterator[Client]:
+def on_cluster(where: Client | str, from_task: bool) -> Iterator[Cluster]:
+    """The cluster of a client, or that at an address."""
+    with ExitStack() as stack:
+        client = stack.enter_context(_connect(where)) if isinstance(where, str) else where
+        if from_task:  # its worker may have no other thread for our tasks
+            secede()
+            stack.callback(rejoin)
+        stack.enter_context(computing_on(client.get))
+        yield Cluster(client, stack)
+
+
+def _connect(address: str) -> Client:
     try:
         # A client that failed to connect would stay Dask's default, and hang all later work in the process.
-        client = Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
+        return Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {redact(address)}. Give the address that `dask scheduler` prints, "
             "such as tcp://host:8786, or leave --scheduler out to work on this machine."
         ) from error
-    with client, dask.config.set(scheduler=_OnCluster(client)):
-        yield client
 
 
-class _OnCluster:
-    """Dask's setting `scheduler`. A local cluster pickles all settings to restart a worker, and a client cannot be."""
+class _ReuseMemory(WorkerPlugin):
+    def setup(self, worker: Any) -> None:
+        keep_freed_memory()
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
-
-    def __call__(self, *args: Any, **options: Any) -> Any:
-        return self._client.get(*args, **options)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return str, ("synchronous",)
+    def teardown(self, worker: Any) -> None:
+        release_freed_memory()
 
 
 class Cluster:
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, at_exit: ExitStack) -> None:
+        self._client, self._at_exit = client, at_exit
 
     @property
     def threads(self) -> int:
@@ -95,11 +101,6 @@ class Cluster:
             busy = self._client.run(_has_work, keys, on_error="ignore")
             quiet_polls = 0 if any(busy.values()) else quiet_polls + 1
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        results: list[Any] = []
-        self.run([[dask.delayed(partial(function, *args), pure=False)()]], results.append)
-        return results[0]
-
     def check_visible(self, folder: Folder) -> None:
         def version() -> str | None:  # a local function travels whole, and so needs only Python
             try:
@@ -123,6 +124,9 @@ class Cluster:
                     f"The worker at {worker} does not have canopyslope {__version__}. "
                     "Install the same version on all workers."
                 )
+        name = f"canopyslope-{uuid4().hex}"
+        self._client.register_plugin(_ReuseMemory(), name)
+        self._at_exit.callback(self._unregister, name)
         probe = draft_name(PROBE)
         with folder.expecting_to_write():
             folder.write(probe, b"")
@@ -135,6 +139,11 @@ class Cluster:
                     )
         finally:
             folder.remove(probe)
+
+    def _unregister(self, plugin: str) -> None:
+        with suppress(Exception):  # the cluster may be gone
+            if self._client.status == "running":
+                self._client.unregister_worker_plugin(plugin)
 
 
 def _result(future: Future[Any]) -> Any:
@@ -152,6 +161,7 @@ def _result(future: Future[Any]) -> Any:
 
 
 def _has_work(keys: set[Any], dask_worker: Any) -> bool:
+    """By `Worker.state`, which distributed documents. A test fails if tasks outlive an error."""
     at_rest = ("memory", "error", "released", "forgotten")
     return any(key in keys and task.state not in at_rest for key, task in dask_worker.state.tasks.items())
 

@@ -6,15 +6,18 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from functools import partial
 from numbers import Integral
-from pathlib import Path
 from typing import Any, Protocol
 
 import dask
+import dask.local
 import dask.threaded
 from dask.delayed import Delayed
 from dask.system import cpu_count
 
+from canopyslope.engine.memory import free_memory, keep_freed_memory, release_freed_memory
+from canopyslope.engine.routing import computing_on, own_scheduler, users_scheduler
 from canopyslope.errors import InputError
 from canopyslope.io.storage.folder import Folder
 
@@ -32,9 +35,6 @@ class Scheduler(Protocol):
         When this returns or raises, none of its tasks is running.
         """
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The result of one function, run on a worker."""
-
     def check_visible(self, folder: Folder) -> None:
         """Raises InputError unless the workers see this very folder."""
 
@@ -45,60 +45,59 @@ def scheduler(
 ) -> Iterator[Scheduler]:
     """The cluster at `address`, or `workers` threads, or the active Client, or else all cores.
 
-    While it is open, `dask.compute` uses it too.
+    While it is open, `dask.compute` in this thread uses it too. Inside a task of a cluster the default is one
+    thread, since the task holds one and may hold the last.
     """
     if workers is not None and address is not None:
         raise InputError("--workers counts local threads and --scheduler names a cluster. Give one of them.")
     if workers is not None and (not isinstance(workers, Integral) or workers < 1):
         raise InputError(f"--workers cannot be {workers}. Give a whole number of 1 or more.")
-    client = _active_client() if workers is None and address is None else None
+    client = _active_client() if workers is None and address is None and not _is_task() else None
     if address is not None or client is not None:
-        from canopyslope.engine.cluster import Cluster, connect
+        from canopyslope.engine.cluster import on_cluster
 
-        if client is not None:
-            yield Cluster(client)
-        else:
-            with connect(str(address)) as client:
-                yield Cluster(client)
+        with on_cluster(client or str(address), _is_task()) as cluster:
+            yield cluster
         return
-    count = int(workers or dask.config.get("num_workers", None) or _threads_that_fit(bytes_per_task))
+    count = int(workers or _usual_threads(bytes_per_task))
+    with _Pool(count) as pool:
 
-    def get(graph: Any, keys: Any, **options: Any) -> Any:
-        return dask.threaded.get(graph, keys, **{"num_workers": count} | options)
+        def get(graph: Any, keys: Any, **options: Any) -> Any:
+            return dask.threaded.get(graph, keys, **options | {"pool": pool})
 
-    # A function, not "threads": to look that name up, Dask imports `distributed`.
-    with _Pool(count) as pool, dask.config.set(scheduler=get):
-        yield Threads(pool, count)
+        keep_freed_memory()
+        try:
+            with computing_on(get):
+                yield Threads(pool, count)
+        finally:
+            release_freed_memory()
 
 
 def _active_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+    owner, distributed = getattr(users_scheduler(), "__self__", None), sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
 
 
-def _threads_that_fit(bytes_per_task: int) -> int:
-    if not bytes_per_task:
-        return cpu_count()
-    return max(1, min(cpu_count(), int(_MEMORY_SHARE * _free_memory() / bytes_per_task)))
+def _is_task() -> bool:
+    """Whether this thread is running a task of a Dask worker."""
+    with suppress(KeyError, ValueError):
+        return sys.modules["distributed"].get_worker() is not None
+    return False
 
 
-def _free_memory() -> int:
-    import psutil
-
-    free = psutil.virtual_memory().available
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's, which psutil does not see
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return free
+def _usual_threads(bytes_per_task: int) -> int:
+    if _is_task():
+        return 1
+    fitting = int(_MEMORY_SHARE * free_memory() / bytes_per_task) if bytes_per_task else cpu_count()
+    return dask.config.get("num_workers", None) or max(1, min(cpu_count(), fitting))
 
 
 class _Pool(ThreadPoolExecutor):
     """Knows its running tasks, because Dask walks away from them after an error."""
 
     def __init__(self, threads: int) -> None:
-        super().__init__(threads, thread_name_prefix="canopyslope")
+        # A task that computes something does so in its own thread.
+        super().__init__(threads, "canopyslope", partial(own_scheduler.set, dask.local.get_sync))
         self.unfinished: set[Future[Any]] = set()
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Future[Any]:
@@ -133,9 +132,6 @@ class Threads:
         results = dask.compute(*batch, scheduler=dask.threaded.get, pool=self._pool, callbacks=callbacks)
         for task, result in zip(batch, results, strict=True):  # plain values, which Dask does not run
             finished(task.key, result)
-
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        return function(*args)
 
     def check_visible(self, folder: Folder) -> None:
         pass

@@ -97,10 +97,6 @@ def test_a_lost_cluster_is_told_in_plain_words():
             chosen.run(batches(), print)
 
 
-def test_a_call_gets_its_arguments_untouched(chosen):
-    assert chosen.call(repr, (len, "abc")) == repr((len, "abc"))
-
-
 def test_workers_win_over_an_active_client_and_plain_dask_follows(address):
     def on_cluster():
         return "Dask-Default-Threads" in dask.delayed(thread_name)().compute()
@@ -110,7 +106,9 @@ def test_workers_win_over_an_active_client_and_plain_dask_follows(address):
     assert not on_cluster()
     with Client(address) as client:
         with scheduler(None, None) as chosen:
-            assert "Dask-Default-Threads" in chosen.call(thread_name)
+            names = []
+            chosen.run([[dask.delayed(thread_name)()]], names.append)
+            assert "Dask-Default-Threads" in names[0]
         with scheduler(3, None) as chosen:
             assert chosen.threads == 3
             assert not on_cluster()
@@ -120,10 +118,49 @@ def test_workers_win_over_an_active_client_and_plain_dask_follows(address):
         assert on_cluster()
 
 
+def test_commands_in_two_threads_keep_their_own_schedulers_and_leave_dask_as_it_was(address):
+    steps, names = [threading.Event() for _ in range(3)], {}
+
+    def first():
+        with scheduler(None, address):
+            steps[0].set()
+            steps[1].wait(20)
+            names["first"] = dask.delayed(thread_name)().compute()
+        steps[2].set()
+
+    with dask.config.set(scheduler="synchronous"):
+        (other := threading.Thread(target=first)).start()
+        steps[0].wait(20)
+        names["no command"] = dask.delayed(thread_name)().compute()
+        with scheduler(1, None):  # it begins after the first, and ends after it too
+            steps[1].set()
+            steps[2].wait(20)
+            names["second"] = dask.delayed(thread_name)().compute()
+        other.join()
+        assert dask.config.get("scheduler") == "synchronous"
+    assert names["no command"] == thread_name()
+    assert "Dask-Default-Threads" in names["first"]
+    assert names["second"].startswith("canopyslope")
+
+
+@pytest.mark.parametrize("names_its_cluster", [False, True])
+def test_a_command_inside_the_only_thread_of_a_cluster_ends(names_its_cluster):
+    def command(address):
+        results = []
+        with scheduler(None, address) as chosen:
+            chosen.run([[dask.delayed(abs, pure=False)(-3)]], results.append)
+            return [*results, dask.delayed(abs, pure=False)(-4).compute()]
+
+    with local_cluster(processes=False, n_workers=1) as cluster, Client(cluster) as client:
+        assert sum(client.nthreads().values()) == 1
+        task = client.submit(command, cluster.scheduler_address if names_its_cluster else None)
+        assert task.result(timeout=20) == [3, 4]
+
+
 @pytest.mark.parametrize(("bytes_per_task", "threads"), [(0, 16), (10, 16), (200, 3), (5000, 1)])
 def test_threads_fit_the_cores_and_the_memory(monkeypatch, bytes_per_task, threads):
     monkeypatch.setattr(scheduler_module, "cpu_count", lambda: 16)
-    monkeypatch.setattr(scheduler_module, "_free_memory", lambda: 1000)
+    monkeypatch.setattr(scheduler_module, "free_memory", lambda: 1000)
     with scheduler(None, None, bytes_per_task) as chosen:
         assert chosen.threads == threads
 
