@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+from dask.core import get_deps
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window, chunk_edges
 from canopyslope.io.rasters.coverage import Coverage, Raster
+from canopyslope.io.rasters.mosaic import Piece, assemble, chunk_windows, chunks_touching
 
 MAX_HALO = 1500  # cells; a chunk with such a halo takes over 3 GB to work on
 
@@ -44,7 +51,7 @@ def overlap(
     """A lazy array with one `Block` of the named rasters for each chunk of the window.
 
     The window gets a ring of thin chunks, real where the survey goes on and missing where it ends. So the halo
-    of a crop, or of one batch of a long run, is the same as in the whole survey.
+    of a crop is the same as in the whole survey.
     """
     rows = chunk_edges(window.top, window.bottom, chunk_size)
     cols = chunk_edges(window.left, window.right, chunk_size)
@@ -61,6 +68,62 @@ def overlap(
         layout=(tuple(names), rows, cols, halo),
     )
     return blocks[1:-1, 1:-1]
+
+
+def on_blocks(
+    coverage: Coverage,
+    names: Sequence[str],
+    jobs: Mapping[Window, Callable[[Block], Any]],
+    batch: Window,
+    halo: Halo,
+    chunk_size: int,
+) -> list[Delayed]:
+    """Each job's result on the same `Block` that `overlap` gives its chunk, at about two tasks for a chunk.
+
+    The rasters are read together in squares that are shifted by half a chunk. So a chunk and its halo lie in four
+    squares and not in nine, and each is decoded once.
+    """
+    whole = Window(0, coverage.geobox.height, 0, coverage.geobox.width)
+    area = batch.grown(*halo).clipped_to(whole)
+    rows = [area.top, *range(batch.top + chunk_size // 2, area.bottom, chunk_size), area.bottom]
+    cols = [area.left, *range(batch.left + chunk_size // 2, area.right, chunk_size), area.right]
+    rows, cols = sorted(set(rows)), sorted(set(cols))
+    arrays = [coverage.rasters[name].read(rows, cols) for name in names]
+    graph = HighLevelGraph.merge(*(array.dask for array in arrays))
+    graph = dict(da.Array.__dask_optimize__(graph, [array.__dask_keys__() for array in arrays]))
+    dependents, token, squares = get_deps(graph)[1], uuid4().hex, dict(chunk_windows(rows, cols))
+    for square in squares:
+        # A task that nothing else needs is done within that of its square.
+        parts = (key if dependents[key] else graph[key] for key in ((a.name, *square) for a in arrays))
+        graph[f"square-{token}", *square] = (_together, *parts)
+    keys = [(f"chunk-{token}", chunk.top, chunk.left) for chunk in jobs]
+    for key, (chunk, job) in zip(keys, jobs.items(), strict=True):
+        under = chunks_touching(chunk.grown(*halo).clipped_to(area), rows, cols)
+        task = partial(_on_block, job, names, chunk, halo, [Piece(squares[square]) for square in under])
+        graph[key] = (task, *((f"square-{token}", *square) for square in under))
+    graph = cull(graph, keys)[0]
+    return [Delayed(key, graph) for key in keys]
+
+
+def _together(*rasters: np.ndarray) -> tuple[np.ndarray, ...]:
+    return rasters
+
+
+def _on_block(
+    job: Callable[[Block], Any],
+    names: Sequence[str],
+    chunk: Window,
+    halo: Halo,
+    places: list[Piece],
+    *squares: tuple[np.ndarray, ...],
+) -> Any:
+    cells = (assemble(chunk.grown(*halo), places, *parts) for parts in zip(*squares, strict=True))
+    return job(_as_block(names, cells, chunk, halo))
+
+
+def _as_block(names: Sequence[str], cells: Iterable[np.ndarray], chunk: Window, halo: Halo) -> Block:
+    required = (np.require(array, np.float32, ["C", "W"]) for array in cells)
+    return Block(dict(zip(names, required, strict=True)), chunk, halo)
 
 
 def boxed(value: object) -> np.ndarray:
@@ -97,5 +160,4 @@ def _block(
     (names, rows, cols, halo), (i, j) = layout, block_id
     window = Window(rows[i - 1], rows[i], cols[j - 1], cols[j])
     height, width = window.grown(*halo).shape
-    cells = (np.require(array[:height, :width], np.float32, ["C", "W"]) for array in arrays)
-    return boxed(Block(dict(zip(names, cells, strict=True)), window, halo))
+    return boxed(_as_block(names, (array[:height, :width] for array in arrays), window, halo))

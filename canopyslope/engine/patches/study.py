@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.delayed import Delayed
 
-from canopyslope.engine.halo import MAX_HALO, Halo, boxed, chunk_size_for, overlap
+from canopyslope.engine.halo import MAX_HALO, Block, Halo, boxed, chunk_size_for, on_blocks, overlap
 from canopyslope.engine.patches.layers import Needs
 from canopyslope.engine.patches.patch import Patch, Site
 from canopyslope.errors import InputError
@@ -73,16 +76,34 @@ class Study:
         dealt = np.empty(blocks.shape, object)
         if needs >= Needs.DSM:
             dealt.flat[:] = [self.delineator.on(chunk.grown(*halo)) for chunk in window.tiles(chunk_size)]
-        site = Site(
+        delineators = da.from_array(dealt, chunks=1, name=False)
+        return da.map_blocks(
+            partial(_patch, self._site), blocks, delineators, meta=dealt[:0, :0], token="patch"
+        )
+
+    def tasks(
+        self, work: Callable[[Patch], Any], needs: Needs, batch: Window, chunks: Sequence[Window]
+    ) -> list[Delayed]:
+        """The result of `work` on the `Patch` of each of these chunks of the batch."""
+        halo, site = self.halo(needs), self._site
+        jobs = {chunk: partial(_work, work, site, self.delineator.on(chunk.grown(*halo))) for chunk in chunks}
+        return on_blocks(self.coverage, self.rasters_for(needs), jobs, batch, halo, self.chunk_size(needs))
+
+    @property
+    def _site(self) -> Site:
+        geobox = self.coverage.geobox
+        return Site(
             self.settings,
             self.detector,
             self.allometry,
-            coverage.geobox.transform,
-            coverage.geobox.width,
-            axis_bearings(coverage.geobox),
+            geobox.transform,
+            geobox.width,
+            axis_bearings(geobox),
         )
-        delineators = da.from_array(dealt, chunks=1, name=False)
-        return da.map_blocks(partial(_patch, site), blocks, delineators, meta=dealt[:0, :0], token="patch")
+
+
+def _work(work: Callable[[Patch], Any], site: Site, delineator: Delineator, block: Block) -> Any:
+    return work(Patch(block, site, delineator))
 
 
 def _patch(site: Site, block: np.ndarray, delineator: np.ndarray) -> np.ndarray:

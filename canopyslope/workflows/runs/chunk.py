@@ -38,9 +38,9 @@ class ChunkWriter:
     overview: Overview
     biomass_grid: BiomassGrid | None
 
-    def __call__(self, box: np.ndarray) -> np.ndarray:
+    def __call__(self, whole: Patch) -> None:
         """Every file is replaced whole and the same each time, so a chunk that is done twice does no harm."""
-        chunk, patch = box[0, 0].window, box[0, 0].around_data()
+        chunk, patch = whole.window, whole.around_data()
         totals = self._write_layers(patch) | {"counts": self._count(patch)}
         if self.biomass_grid is None:
             write_arrays(
@@ -51,7 +51,6 @@ class ChunkWriter:
         self.work.write(
             f"done/{chunk_name(chunk)}", json.dumps(plain_json(totals)).encode()
         )  # this commits it
-        return np.ones((1, 1), bool)
 
     def _write_layers(self, patch: Patch) -> dict[str, Any]:
         sums: dict[str, Any] = {}

@@ -193,8 +193,5 @@ def _work_on_chunks(
 
 def _batches(plan: Plan, writer: ChunkWriter, waiting: set[Window]) -> Iterator[list[Delayed]]:
     for batch in plan.batches():
-        wanted = [chunk in waiting for chunk in batch.tiles(plan.chunk_size)]
-        if any(wanted):
-            patches = plan.study.patches(plan.needs, batch, plan.chunk_size)
-            tasks = patches.map_blocks(writer, meta=np.empty((0, 0), bool), token="chunk").to_delayed()
-            yield list(tasks.ravel()[wanted])
+        if chunks := [chunk for chunk in batch.tiles(plan.chunk_size) if chunk in waiting]:
+            yield plan.study.tasks(writer, plan.needs, batch, chunks)
