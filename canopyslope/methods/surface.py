@@ -1,6 +1,7 @@
 """The canopy as surveyed, and mended so that single pulses do not decide what is a tree.
 
-Pulses that went deep into a crown, and cells that none hit. Either would cut a crown in two.
+A pulse that went deep into a crown, or a cell that none hit, would cut that crown in two. So, in this order:
+no cell stays under its third lowest neighbour; hollows between branches are closed; and shoots are blurred.
 """
 
 from __future__ import annotations
@@ -16,18 +17,18 @@ GAP_HEIGHT = 2.0  # m; lower vegetation is no canopy
 BLUR = 0.28  # m; the size of a shoot, as the σ of a Gaussian
 PIT_RADIUS, PIT_DEPTH = 0.55, 2.0  # m; a hollow so narrow and so deep is a way between branches
 MEND_REACH = 2 * PIT_RADIUS + 2.5 * BLUR  # m, and a cell more
-
-FEWEST_NEIGHBOURS = 6  # the corner of a missing tile has five
+FEWEST_NEIGHBOURS = 6  # valid ones, for a cell to be mended; the corner of a missing tile has five
 
 
 class Surface(NamedTuple):
     """A DSM, or a CHM that is taken for one on level ground."""
 
     cells: np.ndarray
-    #: Without pits and one-cell gaps; and that again without hollows between branches, and without shoots.
+    #: `cells` without pits and one-cell gaps.
     filled: np.ndarray
+    #: `filled` with its hollows closed, and blurred.
     smooth: np.ndarray
-    #: `cells` and `filled` above the ground, and the ground.
+    #: The plain CHM, the same without pits, and the ground.
     chm: np.ndarray
     heights: np.ndarray
     dtm: np.ndarray
@@ -49,7 +50,10 @@ class Surface(NamedTuple):
 def _mend(cells: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
     filled = fill_pits(cells)
     high, wide = cells_within(PIT_RADIUS, spacing)
-    smooth = close_pits(filled, high, wide, PIT_DEPTH) if high or wide else filled
+    smooth = filled
+    if high or wide:
+        closed = -_box_maximum(-_box_maximum(filled, high, wide), high, wide)
+        smooth = np.where(closed - filled > np.float32(PIT_DEPTH), closed, filled)
     down, across = gaussian(BLUR, spacing)
     return filled, blur(smooth, down, across) if len(down) * len(across) > 1 else smooth
 
@@ -112,12 +116,6 @@ def blur(surface: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarra
             for col in range(cols):
                 result[col] = own[col] + total[col] / weight[col]
     return smooth
-
-
-def close_pits(surface: np.ndarray, high: int, wide: int, depth: float) -> np.ndarray:
-    """The closing by a box of these half-sides, in the cells that it raises by more than `depth`."""
-    closed = -_box_maximum(-_box_maximum(surface, high, wide), high, wide)
-    return np.where(closed - surface > np.float32(depth), closed, surface)
 
 
 @kernel

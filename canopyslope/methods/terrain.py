@@ -1,8 +1,7 @@
-"""The slope of the ground by Horn's 3 × 3 differences, as in GDAL.
+"""Slope, aspect and mean slope of the ground, in degrees.
 
-xarray-spatial gives the same values, but it compiles anew in every process and takes one cell at a time.
-
-Aspect and mean slope of the ground, in degrees.
+tan²θ = (∂z/∂x)² + (∂z/∂y)², with Horn's (1981) 3 × 3 differences, as in GDAL. xarray-spatial gives the same
+slopes, but it compiles anew in every process and takes one cell at a time.
 """
 
 import numpy as np

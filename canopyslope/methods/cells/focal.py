@@ -3,7 +3,7 @@
 import numpy as np
 
 from canopyslope.methods.cells.disk import SLACK, Disk
-from canopyslope.methods.kernel import kernel
+from canopyslope.methods.kernel import inner, kernel
 
 
 @kernel
@@ -51,21 +51,33 @@ def varying_maximum(surface: np.ndarray, radii: np.ndarray, widest: Disk) -> np.
     return maximum
 
 
-@kernel
 def focal_mean_angle(degrees: np.ndarray, half_widths: np.ndarray) -> np.ndarray:
     """The mean of angles from 0 to 90°; missing where the disk holds none, or leaves the array.
 
     The sums are integers, so they do not depend on where a chunk starts. One int64 holds a fixed-point sum in
     its low bits and the count above them, and one difference of a row's prefix sums gives both for a chord.
     """
-    rows, cols = degrees.shape
-    high, wide = len(half_widths) // 2, half_widths.max()
     count_bits = int(np.log2(2 * half_widths.sum() + len(half_widths))) + 1
-    sum_bits = 63 - count_bits
-    per_degree = float(1 << min(sum_bits - count_bits - 7, 22))
-    mean = np.full((rows, cols), np.nan, np.float32)
+    mean, cols = np.full(degrees.shape, np.nan, np.float32), degrees.shape[1]
     prefixes = np.zeros((len(half_widths), cols + 1), np.int64)  # of the last rows, in a ring
-    packed = np.empty(max(cols - 2 * wide, 0), np.int64)
+    packed = np.zeros(max(cols - 2 * half_widths.max(), 0), np.int64)
+    per_degree = 2.0 ** min(56 - 2 * count_bits, 22)
+    _mean_angles(degrees, half_widths, 63 - count_bits, per_degree, prefixes, packed, mean)
+    return mean
+
+
+@inner
+def _mean_angles(
+    degrees: np.ndarray,
+    half_widths: np.ndarray,
+    sum_bits: int,
+    per_degree: float,
+    prefixes: np.ndarray,
+    packed: np.ndarray,
+    mean: np.ndarray,
+) -> None:
+    (rows, cols), high = degrees.shape, len(half_widths) // 2
+    wide = half_widths[high]
     for row in range(rows):
         prefix, running = prefixes[row % len(half_widths)], 0
         for col in range(cols):
@@ -74,13 +86,12 @@ def focal_mean_angle(degrees: np.ndarray, half_widths: np.ndarray) -> np.ndarray
             prefix[col + 1] = running
         if row < 2 * high:
             continue
-        packed[:] = 0
-        for k, width in enumerate(half_widths):
-            prefix = prefixes[(row - 2 * high + k) % len(half_widths)]
+        for k in range(len(half_widths)):
+            prefix, width = prefixes[(row - 2 * high + k) % len(half_widths)], half_widths[k]
             west, east = prefix[wide - width :], prefix[wide + width + 1 :]
             for col in range(len(packed)):
                 packed[col] += east[col] - west[col]
         means = mean[row - high, wide:]
         for col in range(len(packed)):
             means[col] = (packed[col] & ((1 << sum_bits) - 1)) / ((packed[col] >> sum_bits) * per_degree)
-    return mean
+            packed[col] = 0

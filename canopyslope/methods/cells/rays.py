@@ -1,4 +1,4 @@
-"""A disk as rays from its centre, along which a tree looks at the cells around its apex."""
+"""A disk as straight rays from its centre, for summing along the way from an apex to each cell."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -26,13 +26,18 @@ class Rays(NamedTuple):
     inward_east: np.ndarray
 
 
+def stride(spacing: Spacing) -> int:
+    """The cells of one step along a ray."""
+    return max(round(STEP / max(spacing)), 1)
+
+
 @lru_cache(maxsize=4)
 def rays(radius: float, spacing: Spacing) -> Rays:
     rows, cols, distances, _ = disk(radius, spacing)
     index = np.zeros((2 * rows.max() + 1, 2 * cols.max() + 1), np.uint32)
     index[rows, cols] = np.arange(len(rows))
     ring = np.maximum(np.maximum(abs(rows), abs(cols)), 1)
-    share = np.maximum(ring - max(round(STEP / max(spacing)), 1), 0) / ring
+    share = np.maximum(ring - stride(spacing), 0) / ring
     before = index[np.rint(rows * share).astype(int), np.rint(cols * share).astype(int)]
     steps = np.hypot((rows - rows[before]) * spacing[0], (cols - cols[before]) * spacing[1])
     length = np.maximum(distances, 1e-9)

@@ -1,150 +1,140 @@
-"""Crowns: which apex each cell looks most like a part of, in one piece and without holes; and their measures."""
+"""Crowns grown from their apexes, each in one piece and without holes.
 
-from __future__ import annotations
+1. A cell of canopy goes to the apex with the cheapest straight way to it, through canopy and within WIDEST_CROWN:
+
+       cost = (distance + RISE·rise) · (1 + AVERTED·(1 − cos φ))
+
+   `rise` is the sum of the upward steps on the way, and φ the angle between the cell's uphill and the apex.
+2. The crown keeps the cells for which (apex − cell) + TILT·(ground at apex − ground at cell) < CROWN_DEPTH,
+   and which hang together with the apex.
+3. A hole that one crown alone surrounds is filled, unless it has missing cells.
+
+The rule is this package's own. docs/accuracy.md says which data chose its constants.
+"""
 
 import numpy as np
 
-from canopyslope.methods.cells.rays import Rays, facing, place_rays, rays
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.cells.rays import facing, rays, stride
+from canopyslope.methods.kernel import Spacing, inner
 from canopyslope.methods.surface import GAP_HEIGHT, Surface
 
 # Each is metres, and metres more for each metre of the tree's height.
 WIDEST_CROWN = (5.0, 0.2)  # its radius
 CROWN_DEPTH = (1.8, 0.25)  # what lies deeper below the apex does not show as crown from above
-
-NO_CROWN = -1
+CROWN_REACH = 15.0  # m; the widest radius of all
 RISE = np.float32(2.2)  # a metre of rise on the way from the apex counts as this many metres of distance
 AVERTED = np.float32(1.6)  # the way counts this much more, for each unit of cosine that a cell turns away
 TILT = np.float32(0.25)  # of a cell's drop in the ground, which counts as depth: crowns overhang downhill
-_OUT_OR_IN = np.array([np.nan, 0], np.float32)
 
-CROWN_REACH = 15.0  # m; no tree has a claim farther from its apex
+NO_CROWN = -1
+_UNCLAIMED = 0x7F800000_FFFFFFFF  # an infinite float32 cost, and NO_CROWN
 
 
 def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
-    """The number of the apex whose crown each cell is part of."""
+    """For each cell, the index in `apexes` of its crown, or NO_CROWN."""
     return trimmed(claim_cells(surface, apexes, spacing), surface, apexes)
 
 
 def claim_cells(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
-    heights, around = surface.chm.take(apexes), rays(CROWN_REACH, spacing)
-    counts = np.searchsorted(around.distances, WIDEST_CROWN[0] + WIDEST_CROWN[1] * heights, side="right")
-    uphill, canopy = facing(surface.smooth, spacing), surface.heights >= GAP_HEIGHT
-    return nearest_apexes(surface.smooth, uphill, canopy, apexes, counts, around)
+    """Step 1: for each cell, the index of the cheapest apex, or NO_CROWN."""
+    ray, radii = rays(CROWN_REACH, spacing), WIDEST_CROWN[0] + WIDEST_CROWN[1] * surface.chm.take(apexes)
+    canopy = np.where(surface.heights >= GAP_HEIGHT, surface.smooth, np.float32(np.nan))
+    canopy[:, : stride(spacing)] = canopy[:, -stride(spacing) :] = np.nan  # no ray goes on in the next row
+    claims = np.full(canopy.size, _UNCLAIMED, np.uint64)
+    _claim(
+        (canopy.ravel(), facing(surface.smooth, spacing).ravel()),
+        (apexes, surface.smooth.take(apexes), np.searchsorted(ray.distances, radii, side="right")),
+        (ray.rows * canopy.shape[1] + ray.cols, ray.before, ray.distances, ray.inward_south, ray.inward_east),
+        np.zeros((len(ray.rows), 2), np.float32),
+        claims,
+    )
+    return claims.astype(np.int32).reshape(canopy.shape)
 
 
 def trimmed(claimed: np.ndarray, surface: Surface, apexes: np.ndarray) -> np.ndarray:
-    depths = CROWN_DEPTH[0] + CROWN_DEPTH[1] * surface.chm.take(apexes)
-    return trim_crowns(claimed, surface.filled, surface.dtm, apexes, depths)
+    """Steps 2 and 3."""
+    z, cols = surface.filled.ravel(), claimed.shape[1]
+    pending, crowns = claimed.copy(), np.full(z.size, NO_CROWN, np.int32)
+    closed = np.isnan(surface.filled)
+    pending[[0, -1]] = pending[:, [0, -1]] = pending.flat[apexes] = NO_CROWN
+    closed[[0, -1]] = closed[:, [0, -1]] = True
+    depths, queue = CROWN_DEPTH[0] + CROWN_DEPTH[1] * surface.chm.take(apexes), np.empty(z.size, np.uint32)
+    _spread(pending.ravel(), z, surface.dtm.ravel(), apexes, depths, cols, queue, crowns)
+    # The first cell of a hole has one crown to its north and to its west.
+    north, west, here = crowns[1:-cols], crowns[cols:-1], crowns[cols + 1 :]
+    corners = np.flatnonzero((here == NO_CROWN) & (north == west) & (west != NO_CROWN)) + cols + 1
+    _fill_holes(corners, closed.ravel().astype(np.int32), cols, queue, crowns)
+    return crowns.reshape(claimed.shape)
 
 
-@kernel
-def nearest_apexes(
-    smooth: np.ndarray,
-    uphill: np.ndarray,
-    canopy: np.ndarray,
+@inner
+def _claim(
+    layers: tuple[np.ndarray, ...],
+    trees: tuple[np.ndarray, ...],
+    ray: tuple[np.ndarray, ...],
+    ways: np.ndarray,
+    claims: np.ndarray,
+) -> None:
+    """A claim has its cost in the high bits and its tree in the low ones, so the least claim wins."""
+    (canopy, uphill), (apexes, tops, counts), (offsets, before, distances, south, east) = layers, trees, ray
+    one, last_cell = np.float32(1), np.uint64(len(canopy) - 1)
+    for tree in range(len(apexes)):
+        apex, ways[0, 0] = apexes[tree], tops[tree]
+        claims[apex] = tree
+        for k in range(np.uint64(1), np.uint64(counts[tree])):
+            cell = min(np.uint64(apex + offsets[k]), last_cell)
+            step = canopy[cell] - ways[before[k], 0]
+            rise = ways[before[k], 1] + (step + abs(step)) * np.float32(0.5)  # missing beyond a gap
+            ways[k, 0], ways[k, 1] = canopy[cell], rise
+            cosine = uphill[cell + cell] * south[k] + uphill[cell + cell + np.uint64(1)] * east[k]
+            cost = np.float32((distances[k] + RISE * rise) * (one + AVERTED * (one - cosine)))
+            claim = np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
+            claims[cell] = min(claims[cell], claim)
+
+
+@inner
+def _spread(
+    pending: np.ndarray,
+    z: np.ndarray,
+    dtm: np.ndarray,
     apexes: np.ndarray,
-    counts: np.ndarray,
-    rays: Rays,
-) -> np.ndarray:
-    """The number of the apex with the cheapest straight way to each cell. Each takes its `count` of the rays."""
-    z, is_canopy, size = smooth.ravel(), canopy.ravel(), len(rays.rows)
-    numbers, cheapest = np.full(len(z), NO_CROWN, np.int32), np.full(len(z), np.inf, np.float32)
-    cells, work, one = np.empty(size, np.uint32), np.zeros((3, size), np.float32), np.float32(1)
-    # Of each cell of the rays. The rise so far is missing once the ray has left the canopy.
-    level, climbed, turn = work[0], work[1], work[2]
-    for number, apex in enumerate(apexes):
-        count = counts[number]
-        place_rays(apex, smooth.shape, rays, cells[:count])
-        for k in range(count):
-            cell = cells[k]
-            level[k] = z[cell] + _OUT_OR_IN[np.uint8(is_canopy[cell] & (cell > 0))]
-            turn[k] = one - (uphill[cell, 0] * rays.inward_south[k] + uphill[cell, 1] * rays.inward_east[k])
-        level[0], numbers[apex], cheapest[apex] = z[apex], number, 0
-        for k in range(1, count):
-            before, cell = rays.before[k], cells[k]
-            step = level[k] - level[before]
-            climbed[k] = climbed[before] + (step + abs(step)) * np.float32(0.5)
-            cost = (rays.distances[k] + RISE * climbed[k]) * (one + AVERTED * turn[k])
-            least, owner = cheapest[cell], numbers[cell]
-            numbers[cell] = owner + np.int32(cost < least) * (
-                np.int32(number) - owner
-            )  # a branch would be a guess
-            cheapest[cell] = cost if cost < least else least
-    return numbers.reshape(smooth.shape)
+    depths: np.ndarray,
+    cols: int,
+    queue: np.ndarray,
+    crowns: np.ndarray,
+) -> None:
+    """Floods each crown from its apex, over the cells that it claimed and that are not too deep."""
+    for tree in range(len(apexes)):
+        top, ground = z[apexes[tree]], dtm[apexes[tree]]
+        queue[0], done, found = apexes[tree], 0, 1
+        while done < found:
+            cell, done = queue[np.uint64(done)], done + 1
+            if done > 1 and top - z[cell] + TILT * (ground - dtm[cell]) >= depths[tree]:
+                continue
+            crowns[cell] = tree
+            for step in (-cols, -1, 1, cols):  # without branches, which the processor would guess wrong
+                other = queue[np.uint64(found)] = np.uint64(cell + step)
+                is_own = pending[other] == tree
+                pending[other] |= -np.int32(is_own)
+                found += is_own
 
 
-@kernel
-def trim_crowns(
-    claimed: np.ndarray, surface: np.ndarray, dtm: np.ndarray, apexes: np.ndarray, depths: np.ndarray
-) -> np.ndarray:
-    """Of the cells that each apex claimed, those above its crown's base that hang together, holes and all."""
-    (rows, cols), claims, z, ground = claimed.shape, claimed.ravel(), surface.ravel(), dtm.ravel()
-    crowns, tops = np.full(len(z), NO_CROWN, np.int32), np.zeros((len(apexes) + 1, 3), np.float32)
-    for number, apex in enumerate(apexes):
-        tops[number + 1, 0], tops[number + 1, 1], tops[number + 1, 2] = z[apex], ground[apex], depths[number]
-    for row in range(1, rows - 1):
-        for col in range(1, cols - 1):
-            cell = np.uint64(row * cols + col)
-            own = np.uint32(claims[cell] + 1)
-            depth = tops[own, 0] - z[cell] + TILT * (tops[own, 1] - ground[cell])
-            crowns[cell] = own * (not depth >= tops[own, 2]) - 1
-    for number, apex in enumerate(apexes):
-        crowns[apex] = number
-
-    patches, count = _patches(crowns, cols)
-    owners = np.full(count, NO_CROWN, np.int32)
-    for number, apex in enumerate(apexes):
-        owners[patches[apex]] = number
-    for place, patch in enumerate(patches):
-        crowns[place] = owners[patch]
-    _fill_holes(crowns, z, cols)
-    return crowns.reshape(rows, cols)
-
-
-@kernel
-def _fill_holes(crowns: np.ndarray, z: np.ndarray, cols: int) -> None:
-    """A patch of no crown goes to the crown that alone surrounds it, unless it has missing cells."""
-    patches, count = _patches(crowns, cols)
-    # The lowest and the highest number around each patch.
-    low, high = np.full(count, len(z), np.int32), np.full(count, NO_CROWN, np.int32)
-    for cell in range(cols, len(z) - cols):
-        if crowns[cell] == NO_CROWN:
-            patch = patches[cell]
-            least, most = NO_CROWN if np.isnan(z[cell]) else low[patch], high[patch]
+@inner
+def _fill_holes(
+    corners: np.ndarray, visits: np.ndarray, cols: int, queue: np.ndarray, crowns: np.ndarray
+) -> None:
+    """Floods from each corner until it meets another crown, or a cell that `visits` marks as part of no hole."""
+    for index in range(len(corners)):
+        corner, visit = corners[index], index + 2
+        tree, is_hole = crowns[corner - 1], visits[corner] == 0
+        queue[0], visits[corner], done, found = corner, visit, 0, 1
+        while is_hole and done < found:
             for step in (-cols, -1, 1, cols):
-                other = crowns[np.uint64(cell + step)]
-                least, most = min(least, np.uint32(other)), max(most, other)
-            low[patch], high[patch] = least, most
-    low[patches[0]] = NO_CROWN  # the outermost ring is one patch
-    for cell in range(len(z)):
-        patch = patches[cell]
-        crowns[cell] = max(crowns[cell], high[patch] if low[patch] == high[patch] else NO_CROWN)
-
-
-@kernel
-def _patches(labels: np.ndarray, cols: int) -> tuple[np.ndarray, int]:
-    """A number, below the count, for each patch of equal cells that share sides. It joins the runs of the rows."""
-    runs, parents = np.zeros(len(labels), np.uint32), np.arange(len(labels), dtype=np.uint32)
-    joins, run, found = np.empty(len(labels), np.uint32), 0, 0
-    for cell in range(1, len(labels)):
-        run += labels[cell] != labels[cell - 1]
-        runs[cell] = run
-    for above in range(len(labels) - cols):
-        below = np.uint64(above + cols)
-        joins[found] = above
-        is_new = (runs[below] != runs[below - np.uint64(1)]) | (runs[above] != runs[above - 1])
-        found += is_new & (labels[below] == labels[above])
-    for above in joins[:found]:
-        one, other = runs[above], runs[above + np.uint32(cols)]
-        while parents[one] != one:
-            parents[one] = parents[parents[one]]
-            one = parents[one]
-        while parents[other] != other:
-            other = parents[other]
-        parents[max(one, other)] = min(one, other)
-    for each in range(run + 1):
-        parents[each] = parents[parents[each]]
-    for cell in range(len(labels)):
-        runs[cell] = parents[runs[cell]]
-    return runs, run + 1
+                other = queue[done] + step
+                if crowns[other] == NO_CROWN and visits[other] == 0:
+                    queue[found], visits[other], found = other, visit, found + 1
+                elif crowns[other] != tree and visits[other] != visit:
+                    is_hole = False
+            done += 1
+        for k in range(found * is_hole):
+            crowns[queue[k]] = tree

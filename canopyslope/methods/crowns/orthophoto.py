@@ -1,12 +1,9 @@
 """Crowns from the heights and an orthophoto together.
 
-A lit crown is bright or green against the shadow and the ground around it. So the foliage index is added to the
-surface as if it were height: it deepens the seams that the LiDAR hardly sees, and the rest is as without it.
-
-What an orthophoto says of each cell: how much it looks like the sunlit top of a crown.
-
-No colour is assumed. The survey's own heights show where the tops are, and the colour of those is learnt, so
-true and false colour, any order of bands and any brightness serve alike.
+A lit crown is bright or green against the shadow and the ground around it. The foliage index says how much a cell
+looks like one: w·(brightness, hue, hue), less the same of the exposed tops nearby. It is added to the surface as
+if it were height, which deepens the seams that the LiDAR hardly sees. The weights w are fitted to the survey's own
+heights (registration.py), so true and false colour, any order of bands and any brightness serve alike.
 """
 
 from __future__ import annotations
@@ -27,11 +24,8 @@ from canopyslope.methods.treetops.window import Detector
 
 # The metres of height that a unit of the foliage index counts as: for tops, for borders, and for the crown's base.
 TOPS, BORDERS, BASE = 2.0, 6.0, 8.0
-LEAST_LIT = (
-    2.5,
-    0.15,
-)  # m², and m² more for each metre of height; what shows less is a branch or understorey
-
+# A tree that shows less lit crown is a branch or understorey.
+LEAST_LIT = (2.5, 0.15)  # m², and m² more for each metre of height
 EXPOSED_RADIUS = 1.5  # m; a cell is exposed if nothing this near stands much higher
 EXPOSED_DEPTH = (1.8, 0.15)  # metres, and metres more for each metre of height
 SHOOT = 0.3  # m; the σ of the blur that hides single shoots
@@ -70,9 +64,8 @@ class ReliefCrowns(Delineator):
         crowns = self._grow(surface, apexes, spacing)
         lit = np.clip(1 + np.nan_to_num(self.index), 0, 1) * np.float32(spacing[0] * spacing[1])
         areas = np.bincount(crowns.ravel() + 1, lit.ravel(), len(apexes) + 1)[1:]
-        shows = (areas >= LEAST_LIT[0] + LEAST_LIT[1] * surface.chm.take(apexes)) | np.isnan(
-            self.index.take(apexes)
-        )
+        shows = areas >= LEAST_LIT[0] + LEAST_LIT[1] * surface.chm.take(apexes)
+        shows |= np.isnan(self.index.take(apexes))
         return treetops.without(apexes[~shows]), self._grow(surface, apexes[shows], spacing)
 
     def _grow(self, surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:

@@ -95,15 +95,8 @@ class Drawn(Delineator):
 
         def highest(surface: np.ndarray) -> np.ndarray:
             # A peak comes first, because an outline often catches the flank of a taller neighbour.
-            order = np.lexsort(
-                (
-                    cells,
-                    -surface.take(cells),
-                    ~find_peaks(surface).take(cells),
-                    np.isnan(chm.take(cells)),
-                    owners,
-                )
-            )
+            keys = -surface.take(cells), ~find_peaks(surface).take(cells), np.isnan(chm.take(cells)), owners
+            order = np.lexsort((cells, *keys))
             return cells[order[np.unique(owners[order], return_index=True)[1]]]
 
         apexes, tops = highest(dsm), highest(chm)
@@ -151,9 +144,8 @@ def _rasterize(polygons: np.ndarray, frame: Window, a: Affine) -> tuple[np.ndarr
     owners, rows, cols = owners[inside], rows[inside], cols[inside]
 
     centres = shapely.get_coordinates(shapely.centroid(polygons))[owners]
-    outward = ((x[cols] - centres[:, 0]) ** 2 + (y[rows] - centres[:, 1]) ** 2) / shapely.area(polygons)[
-        owners
-    ]
+    outward = (x[cols] - centres[:, 0]) ** 2 + (y[rows] - centres[:, 1]) ** 2
+    outward /= shapely.area(polygons)[owners]
     order = np.argsort(outward, kind="stable")
     cells, first = np.unique((rows * len(x) + cols)[order], return_index=True)
     return cells, owners[order[first]], outward[order[first]]

@@ -1,6 +1,8 @@
-"""A profile drop(d) = a·d + k·d², cone and paraboloid in one, fitted to each crown on the DSM.
+"""The measures of each crown: its cells, its stem's ground, and the profile that predicts its top's error.
 
-The CHM is never looked at, so the measured error is a fair test of what the profile predicts.
+The profile drop(d) = a·d + k·d² is a cone and a paraboloid in one, with a ≥ 0 and k ≥ 0. It is fitted to the DSM
+by quantile regression, with the weight ((1 + cos φ) / 2)⁴ / d² for a cell at the angle φ from downhill: a top
+moves that way, and not far. The CHM is never looked at, so the measured error is a fair test of the prediction.
 """
 
 from __future__ import annotations
@@ -9,19 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopyslope.methods.crowns.growth import (
-    NO_CROWN,
-)
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.crowns.growth import NO_CROWN
+from canopyslope.methods.kernel import Spacing, inner
 from canopyslope.methods.surface import Surface
-from canopyslope.methods.treetops.walks import NEIGHBOURS
 
 UPPER_CROWN = 0.4  # of the tree's height; lower cells are too far down to become the top
 # A height model's top is a maximum, so the profile follows the high foliage: cells below it count a quarter.
 BELOW_WEIGHT = 0.25
 ROUGHNESS = 0.1  # m; smaller residuals all weigh the same
 UPHILL = 0.3  # cells that face uphill more than this would weigh under a hundredth, and are left out
-ROUNDS = 8
+ROUNDS = 8  # of reweighting
 
 
 class Crowns(NamedTuple):
@@ -35,6 +34,7 @@ class Crowns(NamedTuple):
     apexes: np.ndarray
     stem_elevation: np.ndarray
     touches_gap: np.ndarray
+    #: tan θ; a; k, in 1/m; and the metres from the apex to the crown's downhill end.
     ground_gradient: np.ndarray
     profile_gradient: np.ndarray
     profile_curvature: np.ndarray
@@ -63,137 +63,107 @@ class Crowns(NamedTuple):
 def describe(
     numbers: np.ndarray, apexes: np.ndarray, surface: Surface, stem: str, spacing: Spacing
 ) -> Crowns:
-    dtm, dsm, chm = surface.dtm, surface.cells, surface.chm
-    cells, starts = group_cells(numbers.ravel(), len(apexes))
-    centroids, touches_gap = measure_crowns(cells, starts, apexes, chm)
+    """The crowns that `numbers` maps. `stem` is "apex" or "centroid"."""
+    dtm, flat = surface.dtm, numbers.ravel()
+    sizes = np.bincount(flat + 1, minlength=len(apexes) + 1)[1:]
+    starts, cells = np.r_[0, np.cumsum(sizes)], np.empty(sizes.sum(), np.uint32)
+    _group_cells(flat, starts.copy(), cells)
+
     ground = dtm.take(apexes)
     if stem == "centroid":
-        ground = np.where(np.isnan(dtm.take(centroids)), ground, dtm.take(centroids))
-    profiles = fit_profiles(cells, starts, apexes, dsm, dtm, spacing)
-    return Crowns(numbers, cells, starts, apexes, ground, touches_gap, *profiles)
+        under_centroid = dtm.take(_centroids(cells, sizes, apexes, surface.chm))
+        ground = np.where(np.isnan(under_centroid), ground, under_centroid)
+
+    missing, touches_gap = np.isnan(surface.chm), np.zeros(len(apexes) + 1, bool)
+    missing = missing[:-2] | missing[1:-1] | missing[2:]
+    touches_gap[numbers[1:-1, 1:-1][missing[:, :-2] | missing[:, 1:-1] | missing[:, 2:]]] = True
+
+    profiles, work = np.empty((len(apexes), 4)), np.empty((sizes.max(initial=0), 3))
+    layers = surface.cells.ravel(), dtm.ravel()
+    _fit_profiles(cells, starts, apexes, layers, dtm.shape[1], spacing, work, profiles)
+    return Crowns(numbers, cells, starts, apexes, ground, touches_gap[:-1], *profiles.T)
 
 
-@kernel
-def group_cells(crown: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells of all crowns, crown after crown and each from north to south, and where each crown starts."""
-    starts = np.zeros(count + 2, np.int64)
-    for number in crown:
-        if number != NO_CROWN:
-            starts[number + 2] += 1
-    starts = np.cumsum(starts)
-    cells = np.empty(starts[-1], np.int32)
-    for cell, number in enumerate(crown):
-        if number != NO_CROWN:
-            cells[starts[number + 1]] = cell
-            starts[number + 1] += 1
-    return cells, starts[:-1]
+def _centroids(cells: np.ndarray, sizes: np.ndarray, apexes: np.ndarray, chm: np.ndarray) -> np.ndarray:
+    """The cell under each crown's centre of gravity, weighted by height (Duan et al. 2015)."""
+    owners, heights = np.repeat(np.arange(len(apexes)), sizes), np.nan_to_num(chm.take(cells)).astype(float)
+    # Offsets from the apex, unlike rows and columns, are the same in every chunk.
+    offsets = np.subtract(np.divmod(cells, chm.shape[1]), np.divmod(apexes[owners], chm.shape[1]))
+    weight, *moments = (np.bincount(owners, heights * term, len(apexes)) for term in (1, *offsets))
+    south, east = np.rint(moments / np.where(weight > 0, weight, np.inf)).astype(int)
+    return apexes + south * chm.shape[1] + east
 
 
-@kernel
-def measure_crowns(
-    cells: np.ndarray, starts: np.ndarray, apexes: np.ndarray, chm: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cell under each crown's centre of gravity, weighted by height, and whether it touches a gap."""
-    cols, height = chm.shape[1], chm.ravel()
-    centroids, touches_gap = apexes.copy(), np.zeros(len(apexes), np.bool_)
-    for number, apex in enumerate(apexes):
-        weight = south = east = 0.0
-        apex_row, apex_col = divmod(apex, cols)
-        for cell in cells[starts[number] : starts[number + 1]]:
-            # Offsets from the apex, unlike rows and columns, are the same in every chunk.
-            row, col = divmod(np.uint32(cell), np.uint32(cols))
-            if np.isnan(height[cell]):
-                touches_gap[number] = True
-                continue
-            weight += height[cell]
-            south += height[cell] * np.float64(row - apex_row)
-            east += height[cell] * np.float64(col - apex_col)
-            around = np.float32(0)
-            for dr, dc in NEIGHBOURS:
-                around += height[np.uint64(cell + dr * cols + dc)]
-            touches_gap[number] |= np.isnan(around)
-        if weight > 0:
-            centroids[number] += int(np.rint(south / weight)) * cols + int(np.rint(east / weight))
-    return centroids, touches_gap
+@inner
+def _group_cells(numbers: np.ndarray, ends: np.ndarray, cells: np.ndarray) -> None:
+    """Sorts the cells by crown, and within each from north to south."""
+    for cell in range(len(numbers)):
+        if numbers[cell] != NO_CROWN:
+            crown = np.uint32(numbers[cell])
+            cells[np.uint64(ends[crown])] = cell
+            ends[crown] += 1
 
 
-@kernel
-def fit_profiles(
+@inner
+def _fit_profiles(
     cells: np.ndarray,
     starts: np.ndarray,
     apexes: np.ndarray,
-    dsm: np.ndarray,
-    dtm: np.ndarray,
+    layers: tuple[np.ndarray, np.ndarray],
+    cols: int,
     spacing: Spacing,
-) -> np.ndarray:
-    """Four rows: tan θ of the ground under each crown, its a and k, and how far downhill it reaches."""
-    cols, surface, ground = dsm.shape[1], dsm.ravel(), dtm.ravel()
-    fitted, largest = np.zeros((4, len(apexes))), 0
-    for number in range(len(apexes)):
-        largest = max(largest, starts[number + 1] - starts[number])
-    work = np.empty((6, largest))
-    south, east, fall, distance, drop, weight = work[0], work[1], work[2], work[3], work[4], work[5]
-    for number, apex in enumerate(apexes):
-        crown = cells[starts[number] : starts[number + 1]]
-        apex_row, apex_col = divmod(apex, cols)
-        for i, cell in enumerate(crown):
-            row, col = divmod(np.uint32(cell), np.uint32(cols))
-            south[i], east[i] = (row - apex_row) * spacing[0], (col - apex_col) * spacing[1]
-            fall[i] = ground[apex] - ground[cell]
-            if np.isnan(fall[i] + surface[cell]):  # a gap in the crown, which then counts as the apex does
-                south[i] = east[i] = fall[i] = 0.0
-        to_south, to_east = _ground_plane(south, east, fall, len(crown), spacing)
+    work: np.ndarray,
+    fitted: np.ndarray,
+) -> None:
+    """Fills a row for each crown: tan θ of its ground, its a and k, and the metres that it reaches downhill."""
+    dsm, dtm = layers
+    for tree in range(len(apexes)):
+        apex, size = apexes[tree], 0
+        # A plane through the ground under the apex. The ridge keeps it level across cells that lie in one line.
+        ss = ee = 1e-3 * spacing[0] * spacing[1]
+        se = sf = ef = 0.0
+        apex_row, apex_col = apex // cols, apex % cols
+        for index in range(np.uint64(starts[tree]), np.uint64(starts[tree + 1])):
+            cell = cells[index]
+            row = np.int64(cell // np.uint32(cols))
+            south, east = (row - apex_row) * spacing[0], (cell - row * cols - apex_col) * spacing[1]
+            fall, drop = dtm[apex] - dtm[cell], dsm[apex] - dsm[cell]
+            if not np.isnan(fall + drop):
+                ss, ee, se = ss + south * south, ee + east * east, se + south * east
+                sf, ef = sf + south * fall, ef + east * fall
+                work[size, 0], work[size, 1], work[size, 2] = south, east, drop
+                size += (cell != apex) & (drop < UPPER_CROWN * (dsm[apex] - dtm[apex]))
+        determinant = ss * ee - se * se
+        to_south, to_east = (ee * sf - se * ef) / determinant, (ss * ef - se * sf) / determinant
         tan = np.hypot(to_south, to_east)
 
-        count, reach = 0, 0.0
-        for i, cell in enumerate(crown):
-            drop[count] = surface[apex] - surface[cell]
-            if (south[i] != 0 or east[i] != 0) and drop[count] < UPPER_CROWN * (surface[apex] - ground[apex]):
-                distance[count] = np.sqrt(south[i] ** 2 + east[i] ** 2)
-                downhill = (south[i] * to_south + east[i] * to_east) / tan if tan > 0 else distance[count]
-                # The top moves downhill, and not far: that side and the near cells count most.
-                facing = (1 + downhill / distance[count]) / 2
-                weight[count] = facing**4 / distance[count] ** 2
-                count, reach = count + (facing > UPHILL), max(reach, downhill)
-        # The falls are done with, so their row takes the weights of each round.
-        a, k = _upper_profile(distance, drop, weight, fall, count)
-        fitted[0, number], fitted[1, number], fitted[2, number], fitted[3, number] = tan, a, k, reach
-    return fitted
+        count, reach = np.uint32(0), 0.0
+        for index in range(size):
+            south, east, drop = work[index, 0], work[index, 1], work[index, 2]
+            distance = np.sqrt(south * south + east * east)
+            downhill = (south * to_south + east * to_east) / tan if tan > 0 else distance
+            facing = (1 + downhill / distance) / 2
+            work[count, 0], work[count, 1], work[count, 2] = distance, facing**4 / distance**2, drop
+            count, reach = np.uint32(count + (facing > UPHILL)), max(reach, downhill)
+        fitted[tree, 1], fitted[tree, 2] = _upper_profile(work, count)
+        fitted[tree, 0], fitted[tree, 3] = tan, reach
 
 
-@kernel
-def _ground_plane(
-    south: np.ndarray, east: np.ndarray, fall: np.ndarray, count: int, spacing: Spacing
-) -> tuple[float, float]:
-    """The fall per metre to the south and to the east, of a plane through the ground under the apex."""
-    # A little ridge: where the cells lie in one line, the plane is level across that line.
-    ss = ee = 1e-3 * spacing[0] * spacing[1]
-    se = sf = ef = 0.0
-    for i in range(count):
-        ss, ee, se = ss + south[i] ** 2, ee + east[i] ** 2, se + south[i] * east[i]
-        sf, ef = sf + south[i] * fall[i], ef + east[i] * fall[i]
-    determinant = ss * ee - se**2
-    return (ee * sf - se * ef) / determinant, (ss * ef - se * sf) / determinant
-
-
-@kernel
-def _upper_profile(
-    distance: np.ndarray, drop: np.ndarray, weight: np.ndarray, reweighted: np.ndarray, count: int
-) -> tuple[float, float]:
-    """Quantile regression by reweighted least squares, with a ≥ 0 and k ≥ 0."""
+@inner
+def _upper_profile(cells: np.ndarray, count: int) -> tuple[float, float]:
+    """a and k by reweighted least squares, from the first `count` rows of distance, weight and drop."""
     a = k = 0.0
     for round_ in range(ROUNDS + 1 if count else 0):
-        for i in range(count):
-            residual = drop[i] - (a + k * distance[i]) * distance[i]
-            factor = (BELOW_WEIGHT if residual > 0 else 1.0) / max(abs(residual), ROUGHNESS)
-            reweighted[i] = weight[i] * (factor if round_ else 1.0)
         d2 = d3 = d4 = d1_drop = d2_drop = 0.0
         for i in range(count):
-            d, w = distance[i], reweighted[i]
-            wd, wd2 = w * d, w * d * d
+            d, weight, drop = cells[i, 0], cells[i, 1], cells[i, 2]
+            residual = drop - (a + k * d) * d
+            if round_:
+                weight *= (BELOW_WEIGHT if residual > 0 else 1.0) / max(abs(residual), ROUGHNESS)
+            wd, wd2 = weight * d, weight * d * d
             d2, d3, d4 = d2 + wd2, d3 + wd2 * d, d4 + wd2 * d * d
-            d1_drop, d2_drop = d1_drop + wd * drop[i], d2_drop + wd2 * drop[i]
-        determinant = d2 * d4 - d3**2
+            d1_drop, d2_drop = d1_drop + wd * drop, d2_drop + wd2 * drop
+        determinant = d2 * d4 - d3 * d3
         a, k = (d4 * d1_drop - d3 * d2_drop) / determinant, (d2 * d2_drop - d3 * d1_drop) / determinant
         if determinant <= 1e-6 * d2 * d4 or a < 0:  # cells at a single distance cannot tell a from k
             a, k = 0.0, max(d2_drop / d4, 0.0)

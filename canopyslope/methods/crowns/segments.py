@@ -1,6 +1,9 @@
 """Crowns as Duan et al. (2015) take them from an orthophoto: a median filter, then region merging.
 
-Multi-resolution segmentation (Baatz and Schäpe 2000): neighbours merge while that adds little heterogeneity.
+Two neighbours merge if each is the other's best, and if that adds less than SCALE² of heterogeneity (Baatz and
+Schäpe 2000). For a segment of n cells, with a border l long in a box of perimeter b, and deviations σ of its bands:
+
+    (1 − SHAPE)·n·Σσ + SHAPE·(COMPACTNESS·l·√n + (1 − COMPACTNESS)·n·l/b)
 """
 
 from __future__ import annotations
@@ -50,7 +53,7 @@ class SegmentedCrowns(Delineator):
         for number, block in enumerate(lined_up.tiles(side)):
             part = block.clipped_to(frame).relative_to(frame).slices
             if canopy[part].any():
-                found = merge_regions(np.ascontiguousarray(bands[:, *part]), scale, SHAPE, COMPACTNESS)
+                found = merge_regions(np.ascontiguousarray(bands[:, *part]), scale)
                 segments[part] = np.where(found < 0, -1, found + number * side**2)
         return replace(self, segments=segments)
 
@@ -99,13 +102,13 @@ def median_filter(band: np.ndarray, wanted: np.ndarray, high: int, wide: int) ->
 
 
 @kernel
-def _heterogeneity(facts: np.ndarray, shape: float, compactness: float) -> float:
+def _heterogeneity(facts: np.ndarray) -> float:
     n, border, colour = facts[_CELLS], facts[_BORDER], 0.0
     for band in range(3):
         colour += np.sqrt(max(n * facts[_SQUARES + band] - facts[_SUMS + band] ** 2, 0.0))
     box = 2 * (facts[_BOTTOM] - facts[_TOP] + facts[_RIGHT] - facts[_LEFT])
-    form = compactness * border * np.sqrt(n) + (1 - compactness) * n * border / box
-    return (1 - shape) * colour + shape * form
+    form = COMPACTNESS * border * np.sqrt(n) + (1 - COMPACTNESS) * n * border / box
+    return (1 - SHAPE) * colour + SHAPE * form
 
 
 @kernel
@@ -121,7 +124,7 @@ def _join(one: np.ndarray, other: np.ndarray, shared: float, joined: np.ndarray)
 
 
 @kernel
-def merge_regions(bands: np.ndarray, scale: float, shape: float, compactness: float) -> np.ndarray:
+def merge_regions(bands: np.ndarray, scale: float) -> np.ndarray:
     """For each cell, the first cell of its segment; −1 where the bands are missing."""
     _, rows, cols = bands.shape
     size = rows * cols
@@ -135,11 +138,9 @@ def merge_regions(bands: np.ndarray, scale: float, shape: float, compactness: fl
             for fact, value in enumerate((1, 4, row, row + 1, col, col + 1)):
                 facts[cell, fact] = value
             for band in range(3):
-                facts[cell, _SUMS + band], facts[cell, _SQUARES + band] = (
-                    bands[band, row, col],
-                    bands[band, row, col] ** 2,
-                )
-            own[cell] = _heterogeneity(facts[cell], shape, compactness)
+                facts[cell, _SUMS + band] = bands[band, row, col]
+                facts[cell, _SQUARES + band] = bands[band, row, col] ** 2
+            own[cell] = _heterogeneity(facts[cell])
 
     shared, neighbours, joined = np.zeros(size), np.empty(size, np.int64), np.empty(_FACTS)
     best, best_border, merged = np.full(size, -1), np.zeros(size), True
@@ -160,7 +161,7 @@ def merge_regions(bands: np.ndarray, scale: float, shape: float, compactness: fl
             best[segment] = -1
             for other in neighbours[:count]:
                 _join(facts[segment], facts[other], shared[other], joined)
-                cost = _heterogeneity(joined, shape, compactness) - (own[segment] + own[other])
+                cost = _heterogeneity(joined) - (own[segment] + own[other])
                 if cost < least or (cost == least and other < best[segment]):
                     least, best[segment], best_border[segment] = cost, other, shared[other]
                 shared[other] = 0
@@ -170,7 +171,7 @@ def merge_regions(bands: np.ndarray, scale: float, shape: float, compactness: fl
             other = best[segment]
             if segments[segment] == segment and other > segment and best[other] == segment:
                 _join(facts[segment], facts[other], best_border[segment], facts[segment])
-                own[segment], merged = _heterogeneity(facts[segment], shape, compactness), True
+                own[segment], merged = _heterogeneity(facts[segment]), True
                 following[last[segment]], last[segment] = other, last[other]
                 while other >= 0:
                     segments[other], other = segment, following[other]

@@ -1,9 +1,8 @@
-"""Khosravipour et al. (2015): open, reconstruct, subtract, and take each patch's highest cell.
+"""Treetops of Khosravipour et al. (2015): open, reconstruct, subtract, and take each patch's highest cell.
 
-How far the fine texture of the canopy is correlated: closer tops count as not displaced.
-
-Khosravipour et al. (2015) take the range of a spherical model. That of the raw surface is the width of whole
-crowns, which would excuse every displacement, so it is fitted to what the detector's opening removes.
+In the paper, tops closer together than the range of a spherical semivariogram count as not displaced. The range of
+the raw surface is the width of whole crowns, which would excuse every displacement, so here it is fitted to what
+the opening removes.
 """
 
 from collections.abc import Callable
@@ -19,8 +18,7 @@ from canopyslope.methods.treetops import walks
 from canopyslope.methods.treetops.window import Detector
 
 PATCH_REACH = 5.0  # m; how far from a peak the reconstruction is followed
-
-LAGS = 10  # cells
+LAGS = 10  # cells; the longest of the semivariogram
 
 
 class MorphologicalDetector(Detector):

@@ -8,7 +8,7 @@ import heapq
 import numpy as np
 
 from canopyslope.methods.cells.disk import within
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.kernel import Spacing, inner, kernel
 from canopyslope.methods.treetops.peaks import is_higher
 
 NOWHERE = -1
@@ -16,37 +16,41 @@ NO_SEEDS = np.empty((0, 0), np.float32)
 NEIGHBOURS = ((-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1))
 
 
-@kernel
 def climb(
     surface: np.ndarray, starts: np.ndarray, origins: np.ndarray, reaches: np.ndarray, spacing: Spacing
 ) -> np.ndarray:
     """The peak to which steepest ascent leads from each start; NOWHERE if it leaves its origin's reach."""
-    peaks = np.full(len(starts), NOWHERE)
-    for index, start in enumerate(starts):
-        if start != NOWHERE:
-            peaks[index] = _climb(surface, start, origins[index], reaches[index], spacing)
-    return peaks
+    cells, moves = starts.astype(np.int64), np.array(NEIGHBOURS)
+    _climb(surface, cells, origins, reaches, moves, np.sqrt(((moves * spacing) ** 2).sum(axis=1)), spacing)
+    return cells
 
 
-@kernel
-def _climb(surface: np.ndarray, cell: int, origin: int, reach: float, spacing: Spacing) -> int:
+@inner
+def _climb(
+    surface: np.ndarray,
+    cells: np.ndarray,
+    origins: np.ndarray,
+    reaches: np.ndarray,
+    moves: np.ndarray,
+    lengths: np.ndarray,
+    spacing: Spacing,
+) -> None:
     rows, cols = surface.shape
-    (row, col), (origin_row, origin_col) = divmod(cell, cols), divmod(origin, cols)
-    while True:
-        inside = 0 < row < rows - 1 and 0 < col < cols - 1
-        if not (inside and within(row - origin_row, col - origin_col, reach, spacing)):
-            return NOWHERE
-        z, best, steepest = surface[row, col], cell, -1.0
-        for dr, dc in NEIGHBOURS:
-            other, other_z = cell + dr * cols + dc, surface[row + dr, col + dc]
-            if is_higher(other_z, other, z, cell):
-                gradient = (other_z - z) / np.sqrt((dr * spacing[0]) ** 2 + (dc * spacing[1]) ** 2)
-                if gradient > steepest:
-                    best, steepest = other, gradient
-        if best == cell:
-            return cell
-        cell = best
-        row, col = divmod(cell, cols)
+    for index in range(len(cells)):
+        cell, best, origin = NOWHERE, cells[index], origins[index]
+        while best != cell:
+            cell, steepest = best, -1.0
+            row, col = cell // cols, cell % cols
+            inside = 0 < row < rows - 1 and 0 < col < cols - 1
+            if not (inside and within(row - origin // cols, col - origin % cols, reaches[index], spacing)):
+                cell = NOWHERE
+                break
+            for k in range(8):
+                other = cell + moves[k, 0] * cols + moves[k, 1]
+                z, other_z = surface[row, col], surface[row + moves[k, 0], col + moves[k, 1]]
+                if is_higher(other_z, other, z, cell) and (other_z - z) / lengths[k] > steepest:
+                    best, steepest = other, (other_z - z) / lengths[k]
+        cells[index] = cell
 
 
 @kernel

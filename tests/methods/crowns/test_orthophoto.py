@@ -177,7 +177,7 @@ def test_the_median_is_scipys():
 def test_regions_merge_up_to_an_edge_and_not_across_it():
     bands = np.random.default_rng(0).normal(50, 2, (3, 8, 16)).astype("f4")
     bands[:, :, 6:] += 80
-    segments = merge_regions(bands, 12.0, 0.7, 0.75)
+    segments = merge_regions(bands, 12.0)
     np.testing.assert_array_equal(segments, np.broadcast_to(np.where(np.arange(16) < 6, 0, 6), (8, 16)))
 
 
