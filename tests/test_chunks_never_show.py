@@ -28,8 +28,11 @@ class Scene(NamedTuple):
 
 
 @st.composite
-def scenes(draw, sides, cell_sizes):
-    """A rough canopy on hills. Heights come in coarse steps, so that plateaus and ties cross every seam."""
+def scenes(draw, sides, cell_sizes, canopies=((18, 0.7), (18, 2))):
+    """A rough canopy on hills. Heights come in coarse steps, so that plateaus and ties cross every seam.
+
+    Each of `canopies` is a mean height, and the cells over which it is smooth.
+    """
     shape = draw(st.tuples(sides, sides))
     spacing = draw(st.tuples(st.sampled_from(cell_sizes), st.sampled_from(cell_sizes)))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
@@ -41,7 +44,8 @@ def scenes(draw, sides, cell_sizes):
         return gaussian_filter(rng.normal(size=shape), sigma) * 3.5 * sigma
 
     dtm = np.round((300 + 4 * min(spacing) * noise(4)) / step) * step
-    dsm = dtm + np.round(np.maximum(18 + 6 * noise(draw(st.sampled_from([0.7, 2]))), 0) / step) * step
+    height, smoothness = draw(st.sampled_from(canopies))
+    dsm = dtm + np.round(np.maximum(height + 6 * noise(smoothness), 0) / step) * step
     dsm += rng.choice([40, 200], shape) * (rng.random(shape) < spikes)
     for surface in dtm, dsm:
         surface[rng.random(shape) < holes] = np.nan
@@ -97,7 +101,7 @@ def test_paired_trees_equal_the_twin(scene, radius):
 
 @settings(max_examples=25)
 @given(
-    scene=scenes(st.integers(40, 90), [2.0, 3.0]),
+    scene=scenes(st.integers(40, 90), [2.0, 3.0], [(18, 0.7), (18, 2), (60, 2.5), (60, 3.5)]),
     options=st.sampled_from(
         [
             {},
@@ -122,6 +126,22 @@ def test_trees_and_crown_layers_are_the_same_in_any_chunks(scene, options):
     crowned = trees[trees.status != "unresolved"]
     assert ids.tolist() == crowned.tree_id.tolist()
     assert (cells * np.prod(scene.spacing)).tolist() == crowned.crown_area.tolist()
+
+
+def test_the_halo_holds_the_longest_chain_of_giants():
+    """A crown crosses the seam; a rival takes its far side, unless that is a bump on a third, 48 m away."""
+    south, east = np.mgrid[-20:21, -128:128]
+    dtm = 100 - 0.3 * east
+
+    def dv_expected(*giants, chunk_size):
+        domes = [top - 0.01 * np.hypot(south, east - at) ** power for at, top, power in giants]
+        opened = survey(dtm, np.max([dtm, *domes], axis=0), chunk_size=chunk_size)
+        return cs.error_maps(opened, layers="dv_expected").dv_expected.values[:, :128]
+
+    chain = (13, 160, 2.3), (40, 160, 2), (47, 160.1, 2.5)
+    whole = dv_expected(*chain, chunk_size=256)
+    assert not same_bits(dv_expected(*chain[:2], chunk_size=256), whole)
+    assert same_bits(dv_expected(*chain, chunk_size=128), whole)
 
 
 @pytest.mark.parametrize("kind", ["found", "morphological", "drawn"])

@@ -138,3 +138,94 @@ def morphological_tops(surface, radius, spacing):
     patches, count = ndimage.label(surface > rebuilt, np.ones((3, 3)))
     cells = (map(tuple, np.argwhere(patches == patch).tolist()) for patch in range(1, count + 1))
     return {max(patch, key=lambda cell: rank(surface, cell)) for patch in cells}
+
+
+def mended(surface, spacing):
+    """The surface without pits; and that with its hollows closed, and blurred."""
+    filled = surface.astype(float)
+    for cell in np.ndindex(surface.shape):
+        others = sorted(around(surface, cell, NEIGHBOURS).values())
+        if len(others) >= 6:
+            filled[cell] = np.mean(others) if np.isnan(surface[cell]) else max(surface[cell], others[2])
+
+    def box_maximum(z):
+        box = [2 * int(0.55 / size) + 1 for size in spacing]
+        return 0 * z + ndimage.maximum_filter(np.fmax(z, -np.inf), box, mode="constant", cval=-np.inf)
+
+    closed = -box_maximum(-box_maximum(filled))
+    smooth = np.where(closed - filled > 2, closed, filled)
+    for axis, size in enumerate(spacing):
+        if reach := int(0.7 / size):
+            weights = np.exp(-0.5 * (size * np.arange(-reach, reach + 1) / 0.28) ** 2)
+            total, weight = (
+                ndimage.correlate1d(np.nan_to_num(z), weights, axis, mode="constant")
+                for z in (smooth, 0 * smooth + 1)
+            )
+            smooth = total / (weight + 0 * smooth)
+    return filled, smooth
+
+
+def auto_tops(dsm, dtm, spacing, min_height=5):
+    """The highest cell around each peak of the mended surface that is no bump on a higher one."""
+    chm, smooth = dsm - dtm, mended(dsm, spacing)[1]
+    heights = mended(chm, spacing)[0]
+    peaks = [
+        cell
+        for cell in valid_cells(smooth)
+        if heights[cell] >= 2
+        and all(rank(smooth, other) < rank(smooth, cell) for other in around(smooth, cell, NEIGHBOURS))
+    ]
+
+    def is_bump_on(peak, other):
+        offset, reach = np.subtract(other, peak), min(4 + 0.1 * heights[peak], 10)
+        distance, steps = math.hypot(*offset * spacing), abs(offset).max()
+        if distance > reach or rank(smooth, other) <= rank(smooth, peak):
+            return False
+        valley = (0.3 + 0.015 * heights[peak]) * (1 - distance / reach)
+        valley *= 1 if len(around(smooth, peak, NEIGHBOURS)) == 8 else 2
+        shares = np.arange(1, steps) / steps
+        way = smooth[tuple((peak + np.rint(np.outer(shares, offset)).astype(int)).T)]
+        return (smooth[peak] + shares * (smooth[other] - smooth[peak]) - way < valley).all()
+
+    trees = [peak for peak in peaks if not any(is_bump_on(peak, other) for other in peaks)]
+    tops = {max(around(chm, peak, [(0, 0), *NEIGHBOURS]), key=lambda cell: dsm[cell]) for peak in trees}
+    return {top for top in tops if chm[top] >= min_height}
+
+
+def crowns(dsm, dtm, apexes, spacing):
+    """For each cell, the index of its apex, or −1."""
+    chm, (filled, smooth) = dsm - dtm, mended(dsm, spacing)
+    heights = mended(chm, spacing)[0]
+    gradient = np.nan_to_num(np.gradient(np.pad(smooth, 1, constant_values=np.nan), *spacing))[:, 1:-1, 1:-1]
+    uphill, stride = gradient / (np.hypot(*gradient) + 0.5), max(round(0.5 / max(spacing)), 1)
+
+    costs = np.full((len(apexes), *dsm.shape), np.inf)
+    for tree, apex in enumerate(apexes):
+        rises, costs[tree][apex] = {apex: 0.0}, 0
+        reached = around(smooth, apex, disk(min(5 + 0.2 * float(chm[apex]), 15), spacing))
+        for cell in sorted(reached, key=lambda cell: math.dist(cell, apex))[1:]:
+            offset = np.subtract(cell, apex)
+            share = max(abs(offset).max() - stride, 0) / abs(offset).max()
+            before = tuple((apex + np.rint(share * offset).astype(int)).tolist())
+            if heights[cell] >= 2 and before in rises:
+                rises[cell] = rises[before] + max(smooth[cell] - smooth[before], 0)
+                distance = math.hypot(*offset * spacing)
+                cosine = -uphill[:, *cell] @ (offset * spacing) / distance
+                costs[tree][cell] = (distance + 2.2 * rises[cell]) * (1 + 1.6 * (1 - cosine))
+    claimed = np.where(np.isfinite(costs).any(axis=0), costs.argmin(axis=0), -1)
+
+    numbers = np.full(dsm.shape, -1)
+    for tree, apex in enumerate(apexes):
+        too_deep = filled[apex] - filled + 0.25 * (dtm[apex] - dtm) >= 1.8 + 0.25 * chm[apex]
+        pieces = ndimage.label((claimed == tree) & ~too_deep)[0]
+        numbers[pieces == pieces[apex]] = tree
+    numbers, missing = (
+        np.pad(numbers, 1, constant_values=-1),
+        np.pad(np.isnan(filled), 1, constant_values=True),
+    )
+    holes, count = ndimage.label(numbers < 0)
+    for hole in (holes == number + 1 for number in range(count)):
+        owners = set(numbers[ndimage.binary_dilation(hole) & ~hole])
+        if len(owners) == 1 and not missing[hole].any():
+            numbers[hole] = owners.pop()
+    return numbers[1:-1, 1:-1]
