@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import io
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from canopyslope.io.storage.folder import Folder
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
     from pyproj import CRS
 
 Columns = Mapping[str, np.ndarray]
@@ -43,13 +45,25 @@ def read_records(folder: Folder, name: str, dtypes: Mapping[str, str], start: in
         return np.frombuffer(file.read(count * dtype.itemsize), dtype)
 
 
-def encode_points(rows: Columns, crs: CRS | None, labels: Mapping[str, Sequence[str]]) -> bytes:
-    """A GeoParquet file of points at the columns x and y: one row group, or none without rows.
+def write_points(
+    folder: Folder, name: str, parts: Iterable[Columns], crs: CRS | None, labels: Mapping[str, Sequence[str]]
+) -> None:
+    """A GeoParquet file of points at the columns x and y, with a row group for each part that has rows.
 
     NaN becomes null. The columns in `labels` hold indices, and are written as those words.
     """
-    import pyarrow as pa
     import pyarrow.parquet as pq
+
+    tables = (_point_table(rows, crs, labels) for rows in parts)
+    first, filtered = next(tables), ["tree_id", "x", "y", "bbox.xmin", "bbox.ymin", "bbox.xmax", "bbox.ymax"]
+    options = {"use_dictionary": list(labels), "write_statistics": filtered, "write_page_index": False}
+    with folder.publish(name) as path, pq.ParquetWriter(path, first.schema, **options) as writer:
+        for table in filter(len, chain([first], tables)):
+            writer.write_table(table, len(table))
+
+
+def _point_table(rows: Columns, crs: CRS | None, labels: Mapping[str, Sequence[str]]) -> pa.Table:
+    import pyarrow as pa
 
     corners = {"xmin": rows["x"], "ymin": rows["y"], "xmax": rows["x"], "ymax": rows["y"]}
     geometry = {"encoding": "WKB", "geometry_types": ["Point"], "crs": crs and crs.to_json_dict()}
@@ -66,13 +80,7 @@ def encode_points(rows: Columns, crs: CRS | None, labels: Mapping[str, Sequence[
     }
     columns["geometry"] = pa.Array.from_buffers(pa.binary(), len(points), buffers)
     columns["bbox"] = pa.StructArray.from_arrays(list(corners.values()), list(corners))
-    table, sink = pa.table(columns, metadata={"geo": geo}), pa.BufferOutputStream()
-    filtered = ["tree_id", "x", "y", *(f"bbox.{corner}" for corner in corners)]
-    options = {"use_dictionary": list(labels), "write_statistics": filtered, "write_page_index": False}
-    with pq.ParquetWriter(sink, table.schema, **options) as writer:
-        if len(table):
-            writer.write_table(table, len(table))
-    return sink.getvalue().to_pybytes()
+    return pa.table(columns, metadata={"geo": geo})
 
 
 def read_points(

@@ -1,12 +1,12 @@
 """Joins the trees and the biomass that the chunks left.
 
-Workers sort, encode and sum the trees in strips across the survey. All that is left for one of them is to lay
-the finished bytes end to end.
+The trees are sorted, summed and written in strips across the survey, so that few are in memory at a time.
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,8 +18,7 @@ from canopyslope.engine.patches import trees
 from canopyslope.engine.patches.columns import BIOMASS_BANDS
 from canopyslope.grid import Window
 from canopyslope.io.storage.folder import Folder
-from canopyslope.io.writers import splice
-from canopyslope.io.writers.parquet import encode_points, read_arrays, read_records, write_arrays
+from canopyslope.io.writers.parquet import read_arrays, read_records, write_arrays, write_points
 from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.methods.kernel import Spacing
 from canopyslope.methods.treetops.morphological import spherical_range
@@ -38,8 +37,8 @@ _FILES = {"trees": RunFolder.TREES, "plain": RunFolder.PLAIN_TREES, "duplicates"
 Strip = dict[str, dict[Window, tuple[int, int]]]
 
 
-class Encoded(NamedTuple):
-    groups: dict[str, splice.RowGroup]
+class Summed(NamedTuple):
+    strip: Strip
     statistics: TreeStatistics
     sample: trees.Table
 
@@ -56,7 +55,7 @@ class TreeJoiner:
     @classmethod
     def plan(
         cls, work: Folder, records: dict[Window, dict[str, Any]], crs: CRS | None, spacing: Spacing
-    ) -> tuple[TreeJoiner, list[partial[Encoded]]]:
+    ) -> tuple[TreeJoiner, list[partial[Summed]]]:
         """From each chunk's record of its trees: the joiner, and one job for each strip."""
         in_band: Counter[int] = Counter()
         for chunk in records.values():
@@ -85,42 +84,30 @@ class TreeJoiner:
             spherical_range(np.sum(textures, 0), spacing) if textures else 0.0,
             in_band.total(),
         )
-        return joiner, [partial(joiner.encode, number, strip) for number, strip in enumerate(strips)]
+        return joiner, [partial(joiner.sum, strip) for strip in strips]
 
-    def encode(self, number: int, strip: Strip) -> Encoded:
-        tables, groups = {kind: self._rows(kind, strip[kind]) for kind in _FILES}, {}
-        for kind, rows in tables.items():
-            if len(rows["x"]):
-                pages, groups[kind] = splice.split(self._encoded(rows))
-                self.work.write(f"strips/{kind}_{number}", pages)
-        statistics = TreeStatistics(self.undisplaced_within)
-        statistics.add(tables["trees"], tables["plain"])
-        return Encoded(groups, statistics, thin(tables["trees"], self.count))
+    def sum(self, strip: Strip) -> Summed:
+        rows, statistics = self._rows("trees", strip["trees"]), TreeStatistics(self.undisplaced_within)
+        statistics.add(rows, self._rows("plain", strip["plain"]))
+        return Summed(strip, statistics, thin(rows, self.count))
 
-    def writing_jobs(self, folder: Folder, strips: list[Encoded]) -> list[partial[None]]:
-        groups = {
-            kind: {n: s.groups[kind] for n, s in enumerate(strips) if kind in s.groups} for kind in _FILES
-        }
-        return [partial(self._splice, folder, kind, groups[kind]) for kind in _FILES]
+    def writing_jobs(self, folder: Folder, strips: list[Summed]) -> list[partial[None]]:
+        return [partial(self._write_table, folder, kind, [s.strip[kind] for s in strips]) for kind in _FILES]
 
     def summary(
-        self, folder: Folder, strips: list[Encoded], records: dict[Window, dict[str, Any]]
+        self, folder: Folder, strips: list[Summed], records: dict[Window, dict[str, Any]]
     ) -> dict[str, Any]:
         """Writes the small views of the trees, and gives their part of the summary."""
         statistics = TreeStatistics(self.undisplaced_within)
         for strip in strips:
             statistics.merge(strip.statistics)
-        folder.write(
-            RunFolder.TREE_SAMPLE, self._encoded(trees.merge_rows([strip.sample for strip in strips]))
-        )
+        self._write(folder, RunFolder.TREE_SAMPLE, [trees.merge_rows([strip.sample for strip in strips])])
         best = max(records, key=lambda chunk: records[chunk]["close_up"])
         write_arrays(
             folder, RunFolder.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
         )
         summary = statistics.summary()
-        summary["counts"]["duplicates"] = sum(
-            s.groups["duplicates"].rows for s in strips if "duplicates" in s.groups
-        )
+        summary["counts"]["duplicates"] = sum(n for s in strips for _, n in s.strip["duplicates"].values())
         return summary
 
     def _rows(self, kind: str, parts: dict[Window, tuple[int, int]]) -> trees.Table:
@@ -135,13 +122,11 @@ class TreeJoiner:
         rows = {name: np.ascontiguousarray(records[name]) for name in dtypes}
         return trees.flag_outliers(rows, self.outlier_limit) if kind == "trees" else rows
 
-    def _encoded(self, rows: trees.Table) -> bytes:
-        return encode_points(rows, self.crs, {"status": [s.name for s in Status]} if "status" in rows else {})
+    def _write_table(self, folder: Folder, kind: str, strips: list[dict[Window, tuple[int, int]]]) -> None:
+        self._write(folder, _FILES[kind], (self._rows(kind, parts) for parts in strips))
 
-    def _splice(self, folder: Folder, kind: str, groups: dict[int, splice.RowGroup]) -> None:
-        parts = ((self.work.open(f"strips/{kind}_{number}"), groups[number]) for number in groups)
-        with folder.publish(_FILES[kind]) as path, open(path, "wb") as file:
-            splice.join(file, self._encoded(self._rows(kind, {})), parts)
+    def _write(self, folder: Folder, name: str, parts: Iterable[trees.Table]) -> None:
+        write_points(folder, name, parts, self.crs, {"status": [status.name for status in Status]})
 
 
 def biomass_jobs(
