@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -22,7 +23,7 @@ from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window, grid_coords
-from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.writers.gridded import gridded_layers
 
 CODEC = Blosc(cname="lz4", clevel=5, shuffle=Blosc.SHUFFLE)
@@ -107,27 +108,32 @@ class MapStore:
 
         In a `sparse` store some chunks may never be written, so its integers need a fill value.
         """
+        import zarr
+
         rows, cols = geobox.shape
         dtypes = {name: np.dtype(dtype).newbyteorder("<") for name, (dtype, _) in layers.items()}
         store = cls(folder, (rows, cols), (min(chunk_size, rows), min(chunk_size, cols)), dtypes)
 
-        metadata: dict[str, Any] = {".zgroup": {"zarr_format": 2}, ".zattrs": dict(attrs or {})}
+        files: dict[str, Any] = {}  # in memory first, so that each reaches the folder whole
+        group = zarr.create_group(files, zarr_format=2, attributes=plain_json(attrs or {}))
+        create = partial(group.create_array, compressors=CODEC, config={"write_empty_chunks": True})
         for axis, coord in grid_coords(geobox).items():
-            metadata[f"{axis}/.zarray"] = _array_metadata(coord.shape, coord.shape, coord.dtype)
-            metadata[f"{axis}/.zattrs"] = {**coord.attrs, "_ARRAY_DIMENSIONS": coord.dims}
-            folder.write(f"{axis}/0", CODEC.encode(np.atleast_1d(coord.values)))
+            described = plain_json({**coord.attrs, "_ARRAY_DIMENSIONS": coord.dims})
+            fill = np.nan if coord.ndim else None
+            create(str(axis), data=coord.values, chunks=coord.shape, fill_value=fill, attributes=described)
         # xarray makes a coordinate of the grid mapping only if "coordinates" names it; GDAL reads "_CRS".
         placed: dict[str, Any] = {"grid_mapping": "spatial_ref", "coordinates": "spatial_ref"}
         if geobox.crs is not None:
             placed["_CRS"] = {"wkt": geobox.crs.wkt}
         for name, (_, layer_attrs) in layers.items():
-            metadata[f"{name}/.zarray"] = _array_metadata(
-                store.shape, store.chunk_shape, dtypes[name], sparse
-            )
-            metadata[f"{name}/.zattrs"] = {**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]}
-        for key, document in metadata.items():
-            folder.write_json(key, document)
-        folder.write_json(".zmetadata", {"zarr_consolidated_format": 1, "metadata": metadata})
+            # xarray masks a fill value and so turns integers into floats, so they have one only if need be.
+            fill = np.nan if dtypes[name].kind == "f" else 0 if sparse else None
+            layout = {"shape": store.shape, "chunks": store.chunk_shape, "dtype": dtypes[name]}
+            described = plain_json({**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]})
+            create(name, **layout, fill_value=fill, attributes=described)
+        zarr.consolidate_metadata(files, zarr_format=2)
+        for name, content in files.items():
+            folder.write(name, content.to_bytes())
         return store
 
     def write(self, name: str, window: Window, cells: np.ndarray) -> None:
@@ -183,22 +189,6 @@ def _unseen(folder: Folder) -> InputError:
 
 def missing_cells(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-
-
-def _array_metadata(
-    shape: tuple[int, ...], chunks: tuple[int, ...], dtype: np.dtype, sparse: bool = False
-) -> dict[str, Any]:
-    return {
-        "zarr_format": 2,
-        "shape": shape,
-        "chunks": chunks,
-        "dtype": dtype.str,
-        # xarray masks a fill value and so turns integers into floats, so they have one only where it is needed.
-        "fill_value": "NaN" if dtype.kind == "f" else 0 if sparse else None,
-        "order": "C",
-        "filters": None,
-        "compressor": CODEC.get_config(),
-    }
 
 
 def open_maps(folder: Folder) -> xr.Dataset:
