@@ -1,4 +1,7 @@
-"""Layers of a Zarr store as a cloud-optimised GeoTIFF. Workers compress the tiles, and one copies them."""
+"""Layers of a Zarr store as a cloud-optimised GeoTIFF. Workers compress the tiles, and one copies them.
+
+GDAL's COG driver does not serve: it compresses in one process, and reads the whole map again for the overviews.
+"""
 
 from __future__ import annotations
 
