@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import partial
 from typing import Any
 
@@ -19,12 +20,14 @@ from canopyslope.io.storage.folder import Folder
 def open_bands(folder: Folder, name: str) -> xr.Dataset:
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    with _open(folder, name) as file:
+    with folder.open(name) as stream:
+        size = stream.seek(0, os.SEEK_END)
+    with _open(folder, name, size) as file:
         dtype, geobox = np.dtype(file.dtypes[0]), GeoBox(file.shape, file.transform, file.crs)
         chunks = da.core.normalize_chunks(DEFAULT_CHUNK_SIZE, file.shape)
         variables = {}
         for band, (description, units) in enumerate(zip(file.descriptions, file.units, strict=True), 1):
-            read = partial(_read, folder, name, band)
+            read = partial(_read, folder, name, size, band)
             cells = da.map_blocks(read, chunks=chunks, dtype=dtype, meta=np.empty((0, 0), dtype))
             attrs = {"long_name": file.tags(band).get("long_name", description), "units": units or "1"}
             attrs["grid_mapping"] = "spatial_ref"
@@ -32,17 +35,16 @@ def open_bands(folder: Folder, name: str) -> xr.Dataset:
     return xr.Dataset(variables, grid_coords(geobox))
 
 
-def _open(folder: Folder, name: str) -> Any:
+def _open(folder: Folder, name: str, size: int) -> Any:
     if folder.is_local:
         return rasterio.open(folder.locate(name))
-    import fsspec
+    from canopyslope.io.storage.remote import open_remote
 
-    filesystem, path = fsspec.core.url_to_fs(folder.locate(name))
-    return rasterio.open(path, opener=filesystem)
+    return open_remote(folder.locate(name), size, driver="GTiff")
 
 
-def _read(folder: Folder, name: str, band: int, block_info: Any = None) -> np.ndarray:
-    with _open(folder, name) as file:
+def _read(folder: Folder, name: str, size: int, band: int, block_info: Any = None) -> np.ndarray:
+    with _open(folder, name, size) as file:
         return file.read(
             band, window=rasterio.windows.Window.from_slices(*block_info[None]["array-location"])
         )

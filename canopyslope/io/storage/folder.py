@@ -10,35 +10,21 @@ import os
 import re
 import shutil
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from canopyslope.errors import InputError, redact
+from canopyslope.io.storage.network import file_system, is_url, is_web, open_ranges, retry
+
+__all__ = ["PROBE", "Folder", "draft_name", "is_url", "is_web", "plain_json", "without_file_scheme"]
 
 T = TypeVar("T")
 
 PROBE = "probe"  # drafts of this name only test whether a folder can be reached
-RETRY_PAUSES = (0.2, 1.0, 3.0, 8.0)  # s
-_PASSING_STATUS = {408, 429, 500, 502, 503, 504}
-# By name, so that no network library is imported only to name its errors.
-_PASSING_ERRORS = {
-    "ConnectionError",
-    "TimeoutError",
-    "ClientConnectionError",
-    "ClientPayloadError",
-    "HTTPClientError",
-    "IncompleteReadError",
-    "IncompleteRead",
-}
 _DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 _DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.unfinished", re.DOTALL)
-
-
-def is_url(path: str) -> bool:
-    return "://" in path
 
 
 def without_file_scheme(path: str) -> str:
@@ -49,34 +35,6 @@ def without_file_scheme(path: str) -> str:
 
     literal = path.removeprefix("file://").removeprefix("localhost")
     return literal if os.path.exists(literal) else url2pathname(literal)
-
-
-def is_web(path: str) -> bool:
-    return path.lower().startswith(("http://", "https://"))
-
-
-def retry(call: Callable[[], T]) -> T:
-    """The result of `call`, which is tried again after network errors that may pass."""
-    for pause in RETRY_PAUSES:
-        try:
-            return call()
-        except Exception as error:
-            if not may_pass(error):
-                raise
-        time.sleep(pause)
-    return call()
-
-
-def may_pass(error: BaseException | None) -> bool:
-    if error is None:
-        return False
-    response = getattr(error, "response", None)  # botocore's; aiohttp has `status`
-    answer = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-    return (
-        answer.get("HTTPStatusCode", getattr(error, "status", None)) in _PASSING_STATUS
-        or any(kind.__name__ in _PASSING_ERRORS for kind in type(error).__mro__)
-        or may_pass(error.__cause__)
-    )
 
 
 def plain_json(value: Any) -> Any:
@@ -164,7 +122,7 @@ class Folder:
     def open(self, name: str) -> IO[bytes]:
         if self.is_local:
             return open(self.locate(name), "rb")
-        return self._remote(name, lambda fs, path: fs.open(path, "rb"))
+        return open_ranges(self.locate(name), self._remote(name, lambda fs, path: fs.info(path))["size"])
 
     def write(self, name: str, content: bytes, *, make_parents: bool = True) -> None:
         if not self.is_local:
@@ -278,16 +236,7 @@ class Folder:
             raise InputError(f"Cannot write to {self}: {redact(cause).rstrip('.')}. {remedy}.") from error
 
     def _remote(self, name: str, action: Callable[[Any, str], T]) -> T:
-        import fsspec
-
-        protocol = self.url.partition("://")[0]
-        try:
-            fs, path = fsspec.core.url_to_fs(self.locate(name))
-        except ImportError as error:
-            remedy = "pip install s3fs" if protocol in ("s3", "s3a") else error
-            raise InputError(f"{self} needs a package that is not installed: {remedy}") from error
-        except ValueError as error:
-            raise InputError(f"{self} is no known kind of URL. Give a path, or s3://bucket/name.") from error
+        fs, path = file_system(self.locate(name))
         fs.invalidate_cache()  # other processes write here too
         return retry(lambda: action(fs, path))
 

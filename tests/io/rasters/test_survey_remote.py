@@ -16,7 +16,7 @@ from object_storage import s3_bucket  # noqa: F401
 
 from canopyslope.errors import InputError
 from canopyslope.io.rasters.survey import open_survey
-from canopyslope.io.storage import folder
+from canopyslope.io.storage import folder, network
 
 DTM, DSM = forest()
 QUERY = "?X-Amz-Signature=hush%2Fhush"
@@ -25,7 +25,7 @@ QUERY = "?X-Amz-Signature=hush%2Fhush"
 @pytest.fixture
 def web(tmp_path, monkeypatch):
     """Serves tmp_path to those who give QUERY. `answers` are statuses for the next requests."""
-    monkeypatch.setattr(folder, "RETRY_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(network, "RETRY_PAUSES", (0, 0, 0))
     state = SimpleNamespace(answers=[], sent=0, ranges=True, failing={})
 
     class Handler(http.server.BaseHTTPRequestHandler):

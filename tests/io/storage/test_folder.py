@@ -8,8 +8,9 @@ import pytest
 from object_storage import s3_bucket  # noqa: F401
 
 from canopyslope.errors import InputError
-from canopyslope.io.storage import folder as folder_module
-from canopyslope.io.storage.folder import Folder, draft_name, retry
+from canopyslope.io.storage import network
+from canopyslope.io.storage.folder import Folder, draft_name
+from canopyslope.io.storage.network import retry
 
 
 @pytest.fixture(params=["disk", "s3"])
@@ -117,7 +118,7 @@ def _from_s3(status):
     ],
 )
 def test_only_passing_errors_are_retried(error, tries, monkeypatch):
-    monkeypatch.setattr(folder_module, "RETRY_PAUSES", (0,) * 4)
+    monkeypatch.setattr(network, "RETRY_PAUSES", (0,) * 4)
     calls = []
 
     def flaky(failures):

@@ -55,7 +55,7 @@ def declared_unit(path: str, driver: str) -> float | None:
 
 def _open(path: str) -> IO[bytes]:
     if is_url(path):
-        from canopyslope.io.storage.download import open_url
+        from canopyslope.io.storage.network import open_url
 
         return open_url(path, 2**14)[0]
     return open_local(path)
