@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 from canopyslope.cli import options
 from canopyslope.cli.console import show
+from canopyslope.io.storage.folder import Folder
 
 Sources = Annotated[
     list[str], Argument(metavar="SRC", help="LAS, LAZ or COPC: files, folders, ZIPs, globs or URLs.")
@@ -33,7 +34,6 @@ def grid(
 ) -> None:
     """Make dtm.tif and dsm.tif from points."""
     given = dict(locals())
-    from canopyslope.io.storage.folder import Folder
     from canopyslope.workflows.clouds.grid import grid_points
 
     plan = grid_points(given.pop("sources"), given.pop("output"), **given)
@@ -56,7 +56,6 @@ def normalize(
 ) -> None:
     """Turn the elevations of points into heights, crown by crown."""
     given = dict(locals())
-    from canopyslope.io.storage.folder import Folder
     from canopyslope.workflows.clouds.normalize import normalize
 
     paths = normalize(given.pop("sources"), folder=given.pop("output"), **given)
@@ -75,7 +74,6 @@ def classify(
 ) -> None:
     """Find the ground and the noise in points, and write copies with those classes."""
     given = dict(locals())
-    from canopyslope.io.storage.folder import Folder
     from canopyslope.workflows.clouds.classify import classify
 
     paths = classify(given.pop("sources"), given.pop("output"), **given)

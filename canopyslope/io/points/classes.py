@@ -19,14 +19,10 @@ _TOO_MANY = 0.05  # of all returns, for a class to be wires or bridges
 
 
 def parse_classes(value: Any) -> tuple[int, ...] | None:
-    """From text such as "6,13-17" or "none", or from numbers."""
+    """The sorted LAS classes of text such as "6,13-17" or "none", or of numbers."""
     if value is None:
         return None
-    text = (
-        value
-        if isinstance(value, str)
-        else ",".join(map(str, [value] if isinstance(value, Integral) else value))
-    )
+    text = str(value) if isinstance(value, str | Integral) else ",".join(map(str, value))
     classes: set[int] = set()
     for part in [] if text.strip().lower() in ("", "none") else text.split(","):
         span = re.fullmatch(r"\s*([0-9]{1,3})(?:\s*[-–]\s*([0-9]{1,3}))?\s*", part)
@@ -49,7 +45,7 @@ def class_list(classes: Iterable[int]) -> str:
 
 
 def usual_drops(files: list[LasFile], samples: list[Sample], notices: list[str]) -> tuple[int, ...]:
-    """Roofs, wires and bridges. Before LAS 1.4 most of their codes were free, and some surveys keep canopy in them."""
+    """The classes of roofs, wires and bridges, less those in which this survey keeps canopy, as old ones may."""
     weights = [file.count / max(sample.classes.sum(), 1) for file, sample in zip(files, samples, strict=True)]
     counts, pierced = np.tensordot(weights, [(sample.classes, sample.pierced) for sample in samples], 1)
     is_old = any(file.point_format < 6 for file in files)
@@ -67,7 +63,7 @@ def usual_drops(files: list[LasFile], samples: list[Sample], notices: list[str])
 
 
 def roles(files: list[LasFile], samples: list[Sample], ground: str) -> list[Role]:
-    """A file without class 2 is filtered, unless it lies over files that hold its ground."""
+    """The `Role` of each file. One without class 2 is filtered, unless other files hold the ground under it."""
     if any(file.role is Role.ground for file in files):
         return [Role.ground if file.role is Role.ground else Role.canopy for file in files]
     if ground != "auto":

@@ -104,7 +104,7 @@ def open_cloud(
     drop_classes: Any = None,
     option: str = "--points",
 ) -> Cloud:
-    """Reads the headers, and a sample of each file's points."""
+    """The checked cloud, from the headers and a sample of each file's points."""
     require_laspy()
     given_crs, given_unit, dropped = parse_crs(crs), parse_z_unit(z_unit), parse_classes(drop_classes)
     check_choice("--ground", ground := ground or "auto", ["auto", "classes", "filter"])
@@ -164,7 +164,7 @@ def open_cloud(
 def _in_ground_metres(
     files: list[LasFile], crs: CRS | None, notices: list[str]
 ) -> tuple[list[LasFile], CRS | None]:
-    """Points in degrees, or in a projection of the whole world, go to their UTM zone as rasters do."""
+    """The files and their CRS. Those in degrees or Web Mercator are moved to their UTM zone."""
     if crs is not None and crs.is_geocentric:
         raise InputError(
             f"{files[0]} is in {crs.name}, which has no heights. Reproject it first (pdal translate)."

@@ -57,7 +57,7 @@ def _parsed(description: str | int | None) -> CRS | None:
 
 
 def _from_keys(keys: np.ndarray, doubles: bytes, texts: bytes) -> CRS | None:
-    """GDAL reads the keys, from a TIFF of one cell. laspy knows only those that are a plain EPSG code."""
+    """The CRS of GeoTIFF keys, which GDAL reads from a TIFF of one cell: laspy knows only EPSG codes."""
     from rasterio.errors import NotGeoreferencedWarning
     from rasterio.io import MemoryFile
 

@@ -18,7 +18,7 @@ _GROUND_CELL = 8.0  # m
 
 
 class Sample(NamedTuple):
-    #: The returns of each class; and those of them that a pulse went on from.
+    #: Counts by class: of all returns, and of those that were not their pulse's last.
     classes: np.ndarray
     pierced: np.ndarray
     #: Elevations of the ground in cells of a few metres; or, without class 2, of their lowest returns.
@@ -31,13 +31,13 @@ class Sample(NamedTuple):
 
     @property
     def is_normalised(self) -> bool:
-        """Normalising leaves the ground some decimetres either side of 0, but alike everywhere."""
+        """Whether the ground is level at 0, to the few decimetres that normalising leaves."""
         low, middle, high = np.quantile(self.ground, [0.1, 0.5, 0.9 if self.has_ground else 0.6])
         return bool(abs(middle) < 0.5 and high - low < 0.25)
 
 
 def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sample:
-    """From two runs of consecutive points; with `seek_ground`, from more until one holds class 2."""
+    """Samples two runs of consecutive points; with `seek_ground`, more until one holds class 2."""
     last, runs = (file.count - 1) // _RUN, list[Returns]()
     for run in dict.fromkeys(
         [last // 3, last - last // 3, *np.linspace(0, last, _MOST_RUNS).astype(int).tolist()]

@@ -75,7 +75,7 @@ class Returns(NamedTuple):
         return Returns(self.raw.compress(kept, axis=0), self.scales, self.offsets, *flags)
 
     def on_lattice(self, lattice: Lattice, file: LasFile) -> tuple[np.ndarray, np.ndarray]:
-        """The points in steps, and whether each is a stray: outside the bounds that the rest were found in."""
+        """The points in steps, and whether each is a stray, which lies outside the file's bounds."""
         points, strays = lattice.place(self.raw, self.scales, self.offsets), np.zeros(len(self.raw), bool)
         if len(points):
             box, claimed = Box.around(points), lattice.box(lattice.window(file.bounds)).grown(lattice.steps)
@@ -141,7 +141,7 @@ class LasFile:
             return next((stream.read(size) for size in seek_record(stream, user, number)), b"")
 
     def header(self) -> Any:
-        """laspy's, with the extended records."""
+        """laspy's header, with the extended records."""
         import laspy
 
         with _open(self.path)[0] as stream:
@@ -157,7 +157,7 @@ class Slab:
     count: int
 
     def returns(self) -> Returns:
-        """All of them, the void ones too."""
+        """The slab's returns, noise and dropped classes included."""
         from laspy import DecompressionSelection as Fields
 
         needed = Fields.base() | Fields.Z | Fields.CLASSIFICATION | Fields.FLAGS
@@ -178,7 +178,7 @@ class Slab:
         return laspy.ScaleAwarePointRecord(array, header.point_format, header.scales, header.offsets)
 
     def _decompressed(self, stream: IO[bytes], header: Any, fields: Any) -> Any:
-        """Whole chunks, on lazrs's own threads. Its `seek` goes astray among COPC's chunks of unequal size."""
+        """The records' bytes, from whole chunks: lazrs's `seek` goes astray among COPC's, of unequal size."""
         import lazrs
 
         totals = np.cumsum([(0, 0), *_chunks(stream, header)], axis=0)
@@ -249,7 +249,7 @@ def _naming_damage(path: str) -> Iterator[None]:
 
 
 def _checked_header(stream: IO[bytes], size: int, name: str) -> Any:
-    """Counts are checked before anything trusts them, because readers allocate what a header claims."""
+    """laspy's header, its counts checked against the file's size, since readers allocate what it claims."""
     import laspy
 
     truncated = InputError(f"{name} is truncated: it ends before all that its header announces. {_REFETCH}")

@@ -50,7 +50,7 @@ def spool_ground(lattice: Lattice, block: Box, spools: Iterable[Spool]) -> bytes
 
 
 def pack(ground: np.ndarray, surface: np.ndarray = NO_POINTS, candidates: np.ndarray = NO_POINTS) -> bytes:
-    """The content of a spool."""
+    """The bytes of a spool that holds these layers."""
     index, parts, start = np.zeros(3, _INDEX), [], 0
     for layer, points in enumerate((ground, surface, candidates)):
         if len(points):
@@ -68,7 +68,7 @@ class Spool:
         self.folder, self.name = folder, name
 
     def boxes(self) -> list[Box | None]:
-        """Where the points of each layer are."""
+        """The box around each layer's points; None for an empty layer."""
         with self.folder.open(self.name) as file:
             index = np.frombuffer(file.read(_INDEX_BYTES), _INDEX)
         return [Box(*entry["box"].tolist()) if entry["block"] else None for entry in index]
@@ -88,7 +88,7 @@ class Spool:
 
 
 class TemporarySpool(Spool):
-    """Its file goes when it does, and travels with it to another process."""
+    """A spool in a temporary file, which is deleted with this object, and copied when it is pickled."""
 
     def __init__(self, content: bytes) -> None:
         descriptor, path = tempfile.mkstemp(prefix="canopyslope-", suffix=".points")

@@ -80,7 +80,7 @@ class GridPlan:
         return [self.cloud.files[index] for index in np.unique(number[near])]
 
     def has_data(self, window: Window) -> bool:
-        """The terrain spans gaps between files, so that ground on two sides of a window may reach into it."""
+        """Whether a file lies in the window, or so near that the terrain may span the gap."""
         cells = self.gridder.ground_reach // self.gridder.lattice.steps // 2 + 2
         return bool(self.files_in(window.grown(cells, cells)))
 
@@ -127,37 +127,21 @@ class GridPlan:
         return tokenize(self.cloud.fingerprint, repr(self.gridder))
 
 
-def plan_gridding(
-    source: Any,
-    *,
-    resolution: float | None = None,
-    dtm_method: str | None = None,
-    dsm_method: str | None = None,
-    preset: str | None = None,
-    crs: Any = None,
-    z_unit: str | None = None,
-    bounds: Any = None,
-    chunk_size: int | None = None,
-    ground: str | None = None,
-    ground_points: Any = None,
-    drop_classes: Any = None,
-    option: str = "--points",
-) -> GridPlan:
-    """Checks the options and the files, and decodes only a sample of the points."""
-    if preset is not None:
+def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPlan:
+    """Checks the files and the options, which are those of `open_points`. It decodes only a sample."""
+    if (preset := given.pop("preset", None)) is not None:
         check_choice("--preset", preset, list(PRESETS))
-    paper = PRESETS[preset].gridding if preset else {}
-    dtm_method = dtm_method or paper.get("dtm_method", Gridder.dtm_method)
-    dsm_method = dsm_method or paper.get("dsm_method", Gridder.dsm_method)
-    resolution = paper.get("resolution") if resolution is None else resolution
-    check_choice("--dtm-method", dtm_method, list(DTM_METHODS))
-    check_choice("--dsm-method", dsm_method, list(DSM_METHODS))
+    given = {name: value for name, value in given.items() if value is not None}
+    given = {**(PRESETS[preset].gridding if preset else {}), **given}
+    resolution = given.pop("resolution", None)
+    check_choice("--dtm-method", dtm_method := given.pop("dtm_method", "tin"), list(DTM_METHODS))
+    check_choice("--dsm-method", dsm_method := given.pop("dsm_method", "max"), list(DSM_METHODS))
     if resolution is not None and not (isinstance(resolution, Real) and 0.01 <= float(resolution) <= 1000):
         raise InputError(f"--resolution cannot be {resolution}. Give metres, from 0.01 to 1000.")
-    bounds, chunk_size = checked_bounds(bounds), checked_chunk_size(chunk_size)
+    bounds = checked_bounds(given.pop("bounds", None))
+    chunk_size = checked_chunk_size(given.pop("chunk_size", None))
 
-    classes = {"ground": ground, "ground_points": ground_points, "drop_classes": drop_classes}
-    cloud = open_cloud(source, crs=crs, z_unit=z_unit, option=option, **classes)
+    cloud = open_cloud(source, option=option, **given)
     area, count = cloud.area, sum(file.count for file in cloud.files)
     resolution, notices = _resolution(resolution, cloud.pulse_density)
     lattice = cloud.lattice(resolution)
@@ -170,37 +154,32 @@ def plan_gridding(
             f"{suitable_resolution(cloud.pulse_density):g}."
         )
     warnings = [_SPARSE.format(cloud.pulse_density)] if cloud.pulse_density < _FEWEST_PULSES else []
-    for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):
-        for text in texts:
-            log.log(level, "%s", text)
+    log_notes(notices, warnings)
     fitting = 2 ** math.floor(math.log2(math.sqrt(_POINTS_PER_CHUNK * area / count) / resolution))
-    inputs = {
-        "points": {
-            "sources": [redact(name) for name in listed(source)],
-            "files": len(cloud.files),
-            "points": count,
-            "fingerprint": cloud.fingerprint,
-        },
-        "options": {
-            "resolution": resolution,
-            "dtm_method": dtm_method,
-            "dsm_method": dsm_method,
-            "crs": None if crs is None else str(crs),
-            "z_unit": z_unit,
-            "bounds": bounds,
-            "ground": ground,
-            "drop_classes": None if drop_classes is None else list(parse_classes(drop_classes) or ["none"]),
-        },
+    crs, dropped = given.get("crs"), parse_classes(given.get("drop_classes"))
+    options = {"resolution": resolution, "dtm_method": dtm_method, "dsm_method": dsm_method}
+    options |= {"crs": None if crs is None else str(crs), "z_unit": given.get("z_unit"), "bounds": bounds}
+    options |= {
+        "ground": given.get("ground"),
+        "drop_classes": None if dropped is None else [*dropped] or ["none"],
     }
-    if ground_points is not None:
-        inputs["ground_points"] = {
-            "sources": [redact(name) for name in listed(ground_points)],
-            "fingerprint": cloud.fingerprint,
-        }
+
+    def described(names: Any, **facts: int) -> dict[str, Any]:
+        return {"sources": list(map(redact, listed(names))), **facts, "fingerprint": cloud.fingerprint}
+
+    inputs = {"points": described(source, files=len(cloud.files), points=count), "options": options}
+    if "ground_points" in given:
+        inputs["ground_points"] = described(given["ground_points"])
     chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
     check_chunks(window, chunk_size)
     attrs = {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings}
     return GridPlan(cloud, Gridder(lattice, dtm_method, dsm_method), window, chunk_size, attrs)
+
+
+def log_notes(notices: list[str], warnings: list[str]) -> None:
+    for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):
+        for text in texts:
+            log.log(level, "%s", text)
 
 
 def suitable_resolution(pulses_per_m2: float) -> float:
@@ -278,7 +257,7 @@ class _GriddedRaster:
         return self.plan.has_data(window)
 
     def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
-        """The DTM and the DSM share their tasks."""
+        """A lazy array with these chunk edges. The DTM and the DSM share their tasks."""
         plan, graph = self.plan, dict[Any, Task]()
         name = f"{self.name}-{tokenize(plan.token, list(row_edges), list(col_edges))}"
         for (row, col), window in chunk_windows(list(map(int, row_edges)), list(map(int, col_edges))):

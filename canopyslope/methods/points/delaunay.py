@@ -1,6 +1,7 @@
 """A Delaunay triangulation that depends on the set of points alone, by Lawson's (1977) insertion.
 
-Libraries break ties by the order of the points, and are slower: this takes 0.46 µs a point, and startinpy 2.1.
+No library serves: SciPy's and startinpy break ties by the order of the points, so seams would show, and they are
+slower. This takes 0.46 µs a point, and startinpy 2.1.
 
 Its tests are exact, and where four points share a circle the last of them in reading order counts as a hair
 outside. So two chunks agree on every triangle whose circumcircle both can see, which is what hides the seams.
@@ -112,7 +113,7 @@ def locate(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray, start: 
 
 @kernel
 def _insert_all(vertices: np.ndarray, corners: np.ndarray, twins: np.ndarray) -> int:
-    """Coarse to fine: every 8ⁿ-th point first keeps the flips for each point few."""
+    """Inserts every vertex, and gives the count of edges. Every 8ⁿ-th goes first, which keeps the flips few."""
     doubtful = np.empty(len(vertices) + 3, np.int32)
     count, triangle, edges = len(vertices) - 4, 0, 6
     for level in range(10, -1, -1):

@@ -40,7 +40,7 @@ def _far_from(marks: np.ndarray, candidates: np.ndarray, half_widths: np.ndarray
 
 @kernel
 def _filled(cells: np.ndarray, holes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """By inverse squared distance, from the nearest three cells and all that are as near as the third."""
+    """The cells with their holes filled by inverse squared distance, from the nearest three and any ties."""
     filled, (rows, cols) = cells.copy(), cells.shape
     for row in range(rows):
         for col in range(cols):

@@ -106,9 +106,8 @@ class Lattice:
         if not len(points):
             return []
         shape, (rows, cols) = self.squares_of(points, metres)
-        keys = (rows * shape[1] + cols).astype(
-            np.min_scalar_type(shape[0] * shape[1])
-        )  # short ones sort fast
+        # Short keys sort fast.
+        keys = (rows * shape[1] + cols).astype(np.min_scalar_type(shape[0] * shape[1]))
         order = np.argsort(keys, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
 
@@ -137,7 +136,7 @@ class Lattice:
         return (self.west + cols) * self.cell, (self.north - rows) * self.cell
 
     def move_inside(self, points: np.ndarray) -> None:
-        """Points on the grid's southern and eastern edges belong to its last cells."""
+        """Moves points on the grid's southern and eastern edges into its last cells, in place."""
         for axis, cells in enumerate(reversed(self.shape)):
             np.clip(points[:, axis], 0, cells * self.steps - 1, out=points[:, axis])
 

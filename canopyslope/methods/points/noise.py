@@ -45,7 +45,7 @@ def is_echo(ground: np.ndarray, lattice: Lattice, box: Box) -> np.ndarray:
 def _by_tiles(
     test: Callable[[np.ndarray, Box], np.ndarray], points: np.ndarray, lattice: Lattice, box: Box
 ) -> np.ndarray:
-    """The tests lay cells of a few metres, so a box of many kilometres is taken a tile at a time."""
+    """The test's flag for each point. A box of kilometres is taken a tile at a time, to bound its rasters."""
     if max(box.south - box.north, box.east - box.west) <= 2 * lattice.length(_TILE):
         return test(points, box)
     flags, reach = np.zeros(len(points), bool), lattice.length(REACH)
@@ -173,7 +173,7 @@ def _sunken(ground: np.ndarray, window: Window, size: int, shift: tuple[int, int
 
 @inner
 def _key(point: np.ndarray) -> tuple[int, int, int]:
-    """Orders by elevation, and equals by their place, so that the order of the points does not matter."""
+    """Sorts by elevation and then by place, so that the order of the points does not matter."""
     return point[2], point[1], point[0]
 
 

@@ -60,7 +60,7 @@ def _is_within_reach(facet: Facet, reach: int, longest_edge: int) -> bool:
 
 @kernel
 def _elevation(facet: Facet, x: int, y: int) -> float:
-    """NaN outside the triangle."""
+    """The triangle's elevation at (x, y); NaN outside it."""
     (ax, ay, az), (bx, by, bz), (cx, cy, cz) = facet
     a, b, c = turn(bx, by, cx, cy, x, y), turn(cx, cy, ax, ay, x, y), turn(ax, ay, bx, by, x, y)
     if min(a, b, c) < 0:
@@ -72,7 +72,7 @@ def _elevation(facet: Facet, x: int, y: int) -> float:
 def _paint(
     cells: np.ndarray, vertices: np.ndarray, corners: np.ndarray, steps: int, reach: int, longest_edge: int
 ) -> None:
-    """The centre of the first cell is the origin."""
+    """Fills `cells` from the triangles, whose origin is the centre of the first cell."""
     rows, cols = cells.shape
     for triangle in range(len(corners) // 3):
         facet = _facet(vertices, corners, triangle)

@@ -12,7 +12,6 @@ import numpy as np
 
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import scheduler as open_scheduler
-from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
 from canopyslope.grid import DEFAULT_CHUNK_SIZE
 from canopyslope.io.points.cloud import open_cloud
@@ -23,11 +22,11 @@ from canopyslope.io.points.survey import GridPlan
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.writers.parquet import read_arrays, write_arrays
 from canopyslope.methods.points.gridding import Gridder
-from canopyslope.methods.points.ground import BLOCK, FINEST, blocks_in, with_margin
+from canopyslope.methods.points.ground import BLOCK, FINEST, blocks_in
 from canopyslope.methods.points.labels import Label, block_rasters, label_returns
 from canopyslope.methods.points.lattice import Box, Lattice
 from canopyslope.workflows.clouds.copies import write_copies
-from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, spool_slabs
+from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Stages, block_name
 
 _UNCLASSIFIED = 1
 
@@ -52,20 +51,14 @@ def classify(
     lattice, progress = cloud.lattice(FINEST), Progress(quiet)
     plan = GridPlan(cloud, Gridder(lattice), lattice.whole, DEFAULT_CHUNK_SIZE, {})
 
-    def filter_blocks(work: Folder) -> Callable[[LasFile], Callable[[Path], np.ndarray]]:
-        spools, blocks = spool_slabs(plan, work, opened, progress), work / "blocks"
-        there, wanted = set(blocks.names()), plan.blocks_near(plan.window)
-        jobs = [
-            partial(_filter_block, plan.gridder, block, spools.meeting(with_margin(lattice, block)), blocks)
-            for block in wanted
-            if _name(block) not in there
-        ]
-        run_stage("Finding ground", jobs, opened, progress, done=len(wanted) - len(jobs))
-        return lambda file: partial(_write_file, file, lattice, blocks)
+    def find_ground(work: Folder) -> Callable[[LasFile], Callable[[Path], np.ndarray]]:
+        stages = Stages(plan, work, opened, progress)
+        stages.filter(_filter_block, stages.decode())
+        return lambda file: partial(_write_file, file, lattice, work / "blocks")
 
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
         paths, counts = write_copies(
-            "classify", cloud, Folder(folder), filter_blocks, opened, progress, overwrite
+            "classify", cloud, Folder(folder), find_ground, opened, progress, overwrite
         )
     if counts:
         other, ground, low, high = np.sum(counts, axis=0)
@@ -74,17 +67,14 @@ def classify(
     return paths
 
 
-def _name(block: Box) -> str:
-    return f"{block.north}_{block.west}"
-
-
-def _filter_block(gridder: Gridder, block: Box, spools: list[Spool], blocks: Folder) -> None:
-    write_arrays(blocks, _name(block), block_rasters(gridder, block, partial(gather, spools)))
+def _filter_block(gridder: Gridder, block: Box, spools: list[Spool], folder: Folder, name: str) -> None:
+    write_arrays(folder, name, block_rasters(gridder, block, partial(gather, spools)))
 
 
 def _write_file(file: LasFile, lattice: Lattice, blocks: Folder, path: Path) -> np.ndarray:
-    """Gives the count of each `Label`."""
-    read, counts = lru_cache(32)(lambda block: read_arrays(blocks, _name(block))), np.zeros(len(Label), int)
+    """Writes the copy, and gives the count of each `Label`."""
+    read = lru_cache(32)(lambda block: read_arrays(blocks, block_name(block)))
+    counts = np.zeros(len(Label), int)
     codes = np.array([0, GROUND, NOISE[0], NOISE[file.point_format >= 6]], np.uint8)
 
     def classes_of(returns: Returns) -> np.ndarray:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -36,35 +37,44 @@ class Spools:
         return [self.all[index] for index in np.unique(number[meets])]
 
 
-def spool_slabs(
-    plan: GridPlan, work: Folder, scheduler: Scheduler, progress: Progress, *, with_surface: bool = True
-) -> Spools:
-    """Decodes the slabs that have no spool yet."""
-    slabs, folder = plan.slabs_near(plan.window), work / "spools"
-    spools, there = [Spool(folder, str(index)) for index in range(len(slabs))], set(folder.names())
-    todo = [pair for pair in zip(slabs, spools, strict=True) if pair[1].name not in there]
-    jobs = [partial(_spool, plan.gridder, *pair, with_surface, work) for pair in todo]
-    run_stage("Reading points", jobs, scheduler, progress, done=len(slabs) - len(jobs))
-    return Spools(spools)
+@dataclass(frozen=True)
+class Stages:
+    """Each stage keeps its files in `work`, and skips those that an earlier attempt has written."""
+
+    plan: GridPlan
+    work: Folder
+    scheduler: Scheduler
+    progress: Progress
+
+    def decode(self, *, with_surface: bool = True) -> Spools:
+        """A spool for each slab that the plan needs."""
+        slabs, spool = self.plan.slabs_near(self.plan.window), partial(_spool, self.plan.gridder, self.work)
+        jobs = {str(number): partial(spool, slab, with_surface) for number, slab in enumerate(slabs)}
+        return Spools(self._write("Reading points", "spools", jobs))
+
+    def with_ground(self, spools: Spools) -> Spools:
+        """Those spools, and one more for each block of the ground filter."""
+        found = self.filter(_find_ground, spools)
+        return Spools([*spools.all, *found]) if found else spools
+
+    def filter(self, job: Callable[..., None], spools: Spools) -> list[Spool]:
+        """Has `job` write a file for each block of the ground filter, in the folder "blocks"."""
+        gridder, jobs = self.plan.gridder, {}
+        for block in self.plan.blocks_near(self.plan.window):
+            near = spools.meeting(with_margin(gridder.lattice, block))
+            jobs[block_name(block)] = partial(job, gridder, block, near)
+        return self._write("Finding ground", "blocks", jobs) if jobs else []
+
+    def _write(self, title: str, subfolder: str, jobs: dict[str, partial[None]]) -> list[Spool]:
+        folder = self.work / subfolder
+        there = set(folder.names())
+        todo = [partial(job, folder, name) for name, job in jobs.items() if name not in there]
+        run_stage(title, todo, self.scheduler, self.progress, done=len(jobs) - len(todo))
+        return [Spool(folder, name) for name in jobs]
 
 
-def spool_all(
-    plan: GridPlan, work: Folder, scheduler: Scheduler, progress: Progress, *, with_surface: bool = True
-) -> Spools:
-    """The spools of the slabs, and one more for each block of the ground filter."""
-    spools = spool_slabs(plan, work, scheduler, progress, with_surface=with_surface)
-    folder, gridder = work / "ground", plan.gridder
-    found = {block: Spool(folder, f"{block.north}_{block.west}") for block in plan.blocks_near(plan.window)}
-    if not found:
-        return spools
-    there = set(folder.names())
-    jobs = [
-        partial(_find_ground, gridder, block, spools.meeting(with_margin(gridder.lattice, block)), spool)
-        for block, spool in found.items()
-        if spool.name not in there
-    ]
-    run_stage("Finding ground", jobs, scheduler, progress, done=len(found) - len(jobs))
-    return Spools([*spools.all, *found.values()])
+def block_name(block: Box) -> str:
+    return f"{block.north}_{block.west}"
 
 
 def note_counts(folder: Folder, name: str, counts: dict[str, int]) -> None:
@@ -80,11 +90,11 @@ def count_up(folders: Iterable[Folder]) -> Counter[str]:
     return sum(map(Counter, noted), Counter())
 
 
-def _spool(gridder: Gridder, slab: Slab, spool: Spool, with_surface: bool, work: Folder) -> None:
+def _spool(gridder: Gridder, work: Folder, slab: Slab, with_surface: bool, folder: Folder, name: str) -> None:
     content, counts = spool_slab(gridder, slab, with_surface)
-    note_counts(work / "left_out", spool.name, counts)
-    spool.folder.write(spool.name, content)
+    note_counts(work / "left_out", name, counts)
+    folder.write(name, content)
 
 
-def _find_ground(gridder: Gridder, block: Box, spools: list[Spool], spool: Spool) -> None:
-    spool.folder.write(spool.name, spool_ground(gridder.lattice, block, spools))
+def _find_ground(gridder: Gridder, block: Box, spools: list[Spool], folder: Folder, name: str) -> None:
+    folder.write(name, spool_ground(gridder.lattice, block, spools))

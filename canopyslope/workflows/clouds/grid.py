@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections import Counter
 from contextlib import suppress
@@ -13,24 +12,23 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from canopyslope import __version__
-from canopyslope.engine.ledger import Ledger, claim
+from canopyslope.engine.ledger import claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
-from canopyslope.errors import log
 from canopyslope.grid import Window
 from canopyslope.io.points.cloud import listing
 from canopyslope.io.points.las import Role
 from canopyslope.io.points.spool import Spool, gather
-from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_gridding
+from canopyslope.io.points.survey import GridPlan, gridding_behind, log_notes, plan_gridding
 from canopyslope.io.rasters.coverage import Sparse
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.writers.cog import Cog, write_cogs
 from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.methods.points.gridding import GROUND, Gridder
-from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Spools, count_up, note_counts, spool_all
+from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Spools, Stages, count_up, note_counts
 
 if TYPE_CHECKING:
     from canopyslope.workflows.runs.plan import Plan
@@ -95,8 +93,9 @@ def write_grids(
         folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
     ) as ledger:
         if not all(map(folder.exists, products)):
-            spools = spool_all(plan, ledger.work, scheduler, progress)
-            store = _grid_chunks(plan, spools, ledger, scheduler, progress)
+            stages = Stages(plan, ledger.work, scheduler, progress)
+            spools = stages.with_ground(stages.decode())
+            store = _grid_chunks(stages, spools)
             counts = count_up([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
             notes = {"notices": _removals(counts), "warnings": _groundless(plan, spools)}
             folder.write_json(_RECORD, folder.read_json(_RECORD) | {"notes": notes})
@@ -104,9 +103,7 @@ def write_grids(
             write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()
     notes = folder.read_json(_RECORD)["notes"]
-    for level, kind in (logging.INFO, "notices"), (logging.WARNING, "warnings"):
-        for text in notes[kind]:
-            log.log(level, "%s", text)
+    log_notes(**notes)
     return notes
 
 
@@ -142,21 +139,20 @@ def _groundless(plan: GridPlan, spools: Spools) -> list[str]:
     ]
 
 
-def _grid_chunks(
-    plan: GridPlan, spools: Spools, ledger: Ledger, scheduler: Scheduler, progress: Progress
-) -> MapStore:
+def _grid_chunks(stages: Stages, spools: Spools) -> MapStore:
+    plan, work = stages.plan, stages.work
     gridder, size, (top, _, left, _) = plan.gridder, plan.chunk_size, plan.window
     layers = {name: ("float32", {"units": "m", "long_name": text}) for name, text in _LONG_NAMES.items()}
     # A store to each chunk size, because the size may change between attempts.
-    store = MapStore.create(ledger.work / f"{size}.zarr", plan.geobox[plan.window.slices], layers, size)
+    store = MapStore.create(work / f"{size}.zarr", plan.geobox[plan.window.slices], layers, size)
     finished, jobs = store.written("dtm") & store.written("dsm"), []
     for chunk in sorted(plan.window.occupied(size, plan.has_data)):
         if ((chunk.top - top) // size, (chunk.left - left) // size) not in finished:
             window = chunk.trimmed(plan.has_data)
             near = spools.meeting(gridder.lattice.box(window.grown(gridder.halo, gridder.halo)))
-            place, noise = window.relative_to(plan.window), ledger.work / f"noise_{size}"
+            place, noise = window.relative_to(plan.window), work / f"noise_{size}"
             jobs.append(partial(_grid_chunk, gridder, window, near, store, place, noise))
-    run_stage("Gridding", jobs, scheduler, progress, done=len(finished))
+    run_stage("Gridding", jobs, stages.scheduler, stages.progress, done=len(finished))
     return store
 
 

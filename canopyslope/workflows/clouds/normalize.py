@@ -21,7 +21,7 @@ from canopyslope.methods.points.gridding import Gridder
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import folder_of
 from canopyslope.workflows.clouds.copies import write_copies
-from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, spool_all
+from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Stages
 from canopyslope.workflows.clouds.point_heights import Normaliser, open_for_run
 
 
@@ -49,7 +49,8 @@ def normalize(
     gridder, lattice = plan.gridder, plan.gridder.lattice
 
     def find_ground(work: Folder) -> Callable[[LasFile], Callable[[Path], int]]:
-        spools = spool_all(plan, work, opened, progress, with_surface=False)
+        stages = Stages(plan, work, opened, progress)
+        spools = stages.with_ground(stages.decode(with_surface=False))
 
         def writer_of(file: LasFile) -> Callable[[Path], int]:
             near = lattice.box(lattice.window(file.bounds).grown(gridder.halo, gridder.halo))
@@ -69,7 +70,7 @@ def normalize(
 
 
 def _write_file(file: LasFile, gridder: Gridder, spools: list[Spool], run: Folder, path: Path) -> int:
-    """The number of points that have no ground to be measured from."""
+    """Writes the copy, and gives the count of points that have no ground to be measured from."""
     normaliser, lost = Normaliser(gridder, spools, RunFolder.open(run.url), str(file)), 0
 
     def heights_of(returns: Returns) -> tuple[np.ndarray, np.ndarray]:

@@ -111,7 +111,7 @@ class Normaliser:
         return plain, corrected, ids
 
     def _cells_at(self, layer: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """0 outside the run."""
+        """The layer's values at the places; 0 outside the run."""
         (height, width), values = self.run.geobox.shape, np.zeros(len(x), layer.dtype)
         grid = self.run.geobox.transform
         rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
@@ -131,7 +131,7 @@ class Normaliser:
         return trees["stem_elevation"].reindex(ids).to_numpy(float)
 
     def _check_same_ground(self, offsets: np.ndarray, ids: np.ndarray) -> None:
-        """Over many crowns, the ground below the points is as often above the stems' as below it."""
+        """Refuses points whose ground, over ten crowns or more, lies metres off the run's stems."""
         offsets = offsets[np.isfinite(offsets)]
         if len(offsets) and abs(offset := np.median(offsets)) > _MOST_OFFSET and len(np.unique(ids)) >= 10:
             raise InputError(
