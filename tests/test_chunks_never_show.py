@@ -139,9 +139,10 @@ def test_the_halo_holds_the_longest_chain_of_giants():
         return cs.error_maps(opened, layers="dv_expected").dv_expected.values[:, :128]
 
     chain = (13, 160, 2.3), (40, 160, 2), (47, 160.1, 2.5)
-    whole = dv_expected(*chain, chunk_size=256)
-    assert not same_bits(dv_expected(*chain[:2], chunk_size=256), whole)
-    assert same_bits(dv_expected(*chain, chunk_size=128), whole)
+    with_rival, with_bump = (dv_expected(*chain[:length], chunk_size=256) for length in (2, 3))
+    assert not same_bits(with_rival, with_bump)
+    assert same_bits(dv_expected(*chain[:2], chunk_size=128), with_rival)
+    assert same_bits(dv_expected(*chain, chunk_size=128), with_bump)
 
 
 @pytest.mark.parametrize("kind", ["found", "morphological", "drawn"])
