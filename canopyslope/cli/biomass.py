@@ -89,10 +89,12 @@ def calibrate(
     given = dict(locals())
     from canopyslope.workflows.tonnes.calibrate import calibrate
 
-    told = calibrate(given.pop("out"), **given).summary
-    survey, unit = told["survey"], printable(told["unit"])
-    show(f"{printable(told['target'])} = {told['model']['formula']}, from {told['plots']['count']} plots.")
-    after, before = told["nested_rmse"], told["nested_rmse_uncorrected"]
+    summary = calibrate(given.pop("out"), **given).summary
+    survey, unit = summary["survey"], printable(summary["unit"])
+    show(
+        f"{printable(summary['target'])} = {summary['model']['formula']}, from {summary['plots']['count']} plots."
+    )
+    after, before = summary["nested_rmse"], summary["nested_rmse_uncorrected"]
     show(f"Nested RMSE: {after:,.2f} {unit}, and {before:,.2f} from uncorrected heights.\n")
     rows = (
         (f"Mean, {unit}", ("estimate", "standard_error", "ci_low", "ci_high")),
@@ -105,7 +107,7 @@ def calibrate(
     show_table(
         "The survey", header, ([name, *(figure(survey[key], ",.1f") for key in keys)] for name, keys in rows)
     )
-    show(told["estimator"]["assumes"])
+    show(summary["estimator"]["assumes"])
     show(f"Wrote calibration.json and calibrated.tif in {redact(out)}.")
 
 

@@ -8,7 +8,7 @@ is zero on flat ground whatever is fitted, and never makes a biomass negative.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ class BiasCurve:
     min_height: float
     max_height: float
 
+    @property
+    def coefficients(self) -> dict[str, float]:
+        return {name: float(value) for name, value in asdict(self).items()}
+
     def height_of(self, biomass: Any) -> Any:
         return self.height_factor * np.maximum(biomass, 1e-6) ** self.biomass_power
 
@@ -49,13 +53,15 @@ class BiasCurve:
 
 def usable_cells(cells: pd.DataFrame) -> pd.DataFrame:
     """The cells of a biomass map that are at least half surveyed and hold trees."""
-    cells = cells.astype(float).dropna()
+    cells = (
+        cells[["row", "col", "agb", "biased", "mean_slope", "tch", "valid_fraction"]].astype(float).dropna()
+    )
     cells = cells[(cells["valid_fraction"] >= 0.5) & (cells[["agb", "biased", "tch"]] > 0).all(axis=1)]
     return cells.sample(_MOST_CELLS, random_state=0) if len(cells) > _MOST_CELLS else cells
 
 
 def fit_curve(cells: pd.DataFrame) -> BiasCurve:
-    """From `agb`, `biased`, `mean_slope`, `tch` and `valid_fraction`."""
+    """The curve that takes the `biased` biomass of usable cells to their `agb`."""
     true, biased, slope, height, valid = (
         cells[name].to_numpy() for name in ("agb", "biased", "mean_slope", "tch", "valid_fraction")
     )
@@ -85,6 +91,15 @@ def fit_curve(cells: pd.DataFrame) -> BiasCurve:
     corrected = valid * biased * np.exp(-fitted.scale * shape)
     step = (corrected.sum() - np.sum(valid * true)) / (np.sum(corrected * shape) + 1e-3 * corrected.sum())
     return replace(fitted, scale=fitted.scale + step)
+
+
+def mean_height_curve(of_trees: BiasCurve, cells: pd.DataFrame, power: float | None) -> BiasCurve:
+    """The curve for biomass that is this power of the mean canopy height; by default, the cells' own power."""
+    fitted = fit_curve(usable_cells(cells.assign(agb=cells["tch_corrected"], biased=cells["tch"])))
+    power = np.clip(1 / max(of_trees.biomass_power, 0.1), 1, 2) if power is None else power
+    return replace(
+        of_trees, scale=power * fitted.scale, slope_power=fitted.slope_power, height_power=fitted.height_power
+    )
 
 
 def cross_validate(cells: pd.DataFrame) -> dict[str, Any]:

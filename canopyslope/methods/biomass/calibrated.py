@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from canopyslope.methods.biomass.estimators import Estimate, covariance, g_weight_variance
-from canopyslope.methods.biomass.regression import AreaModel, solve
+from canopyslope.methods.biomass.regression import solve
 
 PLOTS_FOR_A_STAND = 5  # with fewer, the variance of their own mean is too unsure to use
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    """Plain arrays, as extras/calibration_cells.npz holds them."""
+    """A fitted model and the squares that it is applied to, as plain arrays that can be saved."""
 
     #: Of the plots: the model's terms after a column of ones, the target, and its prediction without the plot.
     design: np.ndarray
@@ -27,12 +27,6 @@ class Calibrated:
     squares: np.ndarray
     square_design: np.ndarray
     side: np.ndarray
-
-    @classmethod
-    def of(
-        cls, model: AreaModel, plot_terms: np.ndarray, square_terms: np.ndarray, **others: np.ndarray
-    ) -> Calibrated:
-        return cls(design=model.design(plot_terms), square_design=model.design(square_terms), **others)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
@@ -48,10 +42,14 @@ class Calibrated:
 
     @cached_property
     def of_coefficients(self) -> np.ndarray:
-        """From the nested residuals, so that it also holds the uncertainty of choosing the terms."""
+        """Covariance of the coefficients. Nested residuals make it hold the uncertainty of choosing the terms too."""
         return covariance(
             self.design, self.design * self.fitted[:, None], self.observed - self.nested, self.clusters
         )
+
+    @property
+    def nested_rmse(self) -> float:
+        return float(np.sqrt(np.mean((self.nested - self.observed) ** 2)))
 
     @cached_property
     def dispersion(self) -> float:

@@ -80,6 +80,16 @@ class AreaModel(NamedTuple):
             chosen, own.min(axis=0), own.max(axis=0), solve(np.column_stack([np.ones(len(y)), own]), y)
         )
 
+    @property
+    def names(self) -> list[str]:
+        return [list(TERMS)[index] for index in self.chosen]
+
+    @property
+    def formula(self) -> str:
+        terms = zip(self.names, self.coefficients[1:], strict=True)
+        added = "".join(f" {'+−'[int(b < 0)]} {abs(b):.4g}·{name}" for name, b in terms)
+        return f"exp({self.coefficients[0]:.4g}{added})"
+
     def design(self, terms: np.ndarray) -> np.ndarray:
         held = np.clip(terms[:, self.chosen], self.low, self.high)
         # Slivers at the edge of a survey have wild terms, so even the first may go only a little beyond.

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any, NamedTuple
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -13,6 +11,7 @@ import shapely
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
 from canopyslope.io.tables.field import FieldTable
+from canopyslope.io.tables.inventory import members, read_field, read_plots
 from canopyslope.methods.field.metrics import HEIGHT_METRICS, THRESHOLDS, lorey_height, plot_metrics
 from canopyslope.methods.field.stepwise import MIN_SAMPLES, stepwise
 from canopyslope.results.folder import RunFolder
@@ -66,11 +65,11 @@ def plots(
         raise InputError("--field-columns and --field-crs describe field trees. Add --field FILE.")
     if not points and not {"chm", "chm_corrected"} <= set(run.maps):
         raise InputError(f"{run} lacks the layer chm or chm_corrected. Run it again with both in --layers.")
-    given = sites.read_plots(run, plots, radius, side, plots_columns, plots_crs)
+    given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs)
     trees = (
         None
         if field is None
-        else sites.read_field(run, field, [["height"], ["dbh"]], field_columns, field_crs)
+        else read_field(run.geobox, field, [["height"], ["dbh"]], field_columns, field_crs)
     )
 
     table = _measure(run, given, points)
@@ -181,39 +180,6 @@ def _add_lorey_height(table: pd.DataFrame, given: FieldTable, field: FieldTable)
                 "%s: %d of %d rows %s and are left out.", field.name, counts[key], counts["rows"], why
             )
     return {"source": field.name, "columns": field.columns, "assigned_by": assigned_by} | counts
-
-
-def members(given: FieldTable, trees: gpd.GeoDataFrame) -> tuple[pd.DataFrame, str]:
-    """Which tree is in which plot, by row position.
-
-    A plot's name counts before a position, which is uncertain at the edge, unless the two mostly disagree.
-    """
-    stems = shapely.STRtree(shapely.centroid(trees.geometry.to_numpy()))
-    by_position = pd.DataFrame(
-        stems.query(given.rows.geometry.to_numpy(), "intersects").T, columns=["plot", "tree"]
-    )
-    if "plot" in trees and "plot" in given.columns:
-        plot_keys, tree_keys = (
-            pd.DataFrame({"key": [_plot_key(name) for name in rows["plot"]], role: range(len(rows))})
-            for role, rows in (("plot", given.rows), ("tree", trees))
-        )
-        if plot_keys["key"].is_unique:
-            by_name = plot_keys.merge(tree_keys, on="key")[["plot", "tree"]]
-            if 2 * len(by_name.merge(by_position)) >= by_position["tree"].nunique():
-                return by_name, "plot name"
-        elif by_position.empty:
-            twice = given.rows["plot"][plot_keys["key"].duplicated().to_numpy()].iloc[0]
-            raise InputError(f"{given.name} has several plots called {twice}. Give each its own name.")
-        if not by_position.empty:
-            log.warning(
-                "The plot names of %s do not fit the trees' positions, so positions are used.", given.name
-            )
-    return by_position, "position"
-
-
-def _plot_key(name: Any) -> str:
-    """Spreadsheets turn plot 007 into 7."""
-    return re.sub(r"^0+(?=\d)", "", str(name).casefold())
 
 
 def _regress(table: pd.DataFrame) -> dict[str, Any]:

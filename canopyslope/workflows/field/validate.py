@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
 from canopyslope.io.tables.field import FieldTable
+from canopyslope.io.tables.inventory import read_field, read_plots
 from canopyslope.methods.field import matching
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import folder_of
@@ -73,7 +74,7 @@ def validate(
             "--radius, --side, --plots-columns and --plots-crs describe plots. Add --plots FILE."
         )
     needs = [["x"], ["y"], ["height", "crown_width", "crown_radius"]]
-    table = sites.read_field(run, field, needs, field_columns, field_crs)
+    table = read_field(run.geobox, field, needs, field_columns, field_crs)
     unit = metres_per_unit(run.geobox)
     trees, counts = _surveyed_trees(run, table, unit)
     measured = {
@@ -97,7 +98,7 @@ def validate(
     if plots is None:
         outlines, source = matching.plot_hulls(trees), "the convex hull of each group of field trees"
     else:
-        given = sites.read_plots(run, plots, radius, side, plots_columns, plots_crs)
+        given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs)
         outlines, source = _visited(given, trees, unit), given.name
     reach = max(matching.match_radius(usable, rule).max() for rule, usable in measured.items())
     boxes = np.r_[shapely.bounds(outlines), _group_boxes(trees, reach)] / unit

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass, fields
 from typing import Any
 
 import dask.array as da
@@ -21,7 +21,14 @@ from canopyslope.io.rasters.survey import open_survey
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.tables.vectors import read_bytes
 from canopyslope.io.writers.parquet import read_arrays
-from canopyslope.methods.biomass.bias import MIN_CELLS, BiasCurve, cross_validate, fit_curve, usable_cells
+from canopyslope.methods.biomass.bias import (
+    MIN_CELLS,
+    BiasCurve,
+    cross_validate,
+    fit_curve,
+    mean_height_curve,
+    usable_cells,
+)
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 from canopyslope.results.run import RunLike, folder_of
@@ -31,7 +38,6 @@ from canopyslope.workflows.zonal.regrid import geobox_of, one_band, regrid
 
 _FORMAT, _FORMAT_VERSION = "canopyslope bias model", 2
 _FINEST_CELL = 25.0  # m
-_BANDS = ["agb", "biased", "mean_slope", "tch", "valid_fraction"]
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class BiasModel:
         if bias != "plain":
             log.warning(f"{run} is of format 1, so the model holds only the bias from heights. Run it again.")
         table = _cells_of(run).rename(columns={"agb_plain" if bias == "plain" else "agb_chm": "biased"})
-        cells = usable_cells(table[["row", "col", *_BANDS]])
+        cells = usable_cells(table)
         if len(cells) < MIN_CELLS:
             raise InputError(
                 f"{run} has {len(cells)} biomass cells with trees, and the model needs {MIN_CELLS}. "
@@ -74,21 +80,10 @@ class BiasModel:
             )
         settings = run.summary["settings"]
         fitted_on = {name: float(settings[name]) for name in ("biomass_cell", "slope_radius")}
-        coefficients = {name: float(value) for name, value in asdict(fit_curve(cells)).items()}
-        # The same curve holds the bias of the mean height, with a height in the place of each biomass.
-        heights = table.assign(agb=table["tch_corrected"], biased=table["tch"])[["row", "col", *_BANDS]]
-        of_height = {name: float(value) for name, value in asdict(fit_curve(usable_cells(heights))).items()}
-        power = (
-            settings["tch_model"][1]
-            if settings["tch_model"]
-            else np.clip(1 / max(coefficients["biomass_power"], 0.1), 1, 2)
-        )
-        of_height = (
-            coefficients
-            | {name: of_height[name] for name in ("slope_power", "height_power")}
-            | {"scale": float(power * of_height["scale"])}
-        )
-        return cls(coefficients, scores, fitted_on | {"resolution": _cell_size(run.geobox)}, bias, of_height)
+        fitted_on["resolution"] = _cell_size(run.geobox)
+        curve, tch_model = fit_curve(cells), settings["tch_model"]
+        of_height = mean_height_curve(curve, table, tch_model[1] if tch_model else None)
+        return cls(curve.coefficients, scores, fitted_on, bias, of_height.coefficients)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON."""
@@ -104,20 +99,11 @@ class BiasModel:
             saved = json.loads(content)
             if saved["format"] == _FORMAT and saved["format_version"] > _FORMAT_VERSION:
                 raise InputError(f"{redact(path)} was saved by a newer canopyslope. Upgrade to read it.")
-            model = cls(
-                saved["coefficients"],
-                saved["scores"],
-                saved["fitted_on"],
-                saved.get("bias", "heights"),
-                saved.get("mean_height_coefficients"),
-            )
-            sizes = model.fitted_on["slope_radius"], model.fitted_on["resolution"]
+            model = cls(**{field.name: saved[field.name] for field in fields(cls) if field.name in saved})
             curves = model.coefficients, model.mean_height_coefficients or model.coefficients
+            numbers = [number for curve in curves for number in astuple(BiasCurve(**curve))]
             if all(
-                map(
-                    math.isfinite,
-                    [*(n for curve in curves for n in asdict(BiasCurve(**curve)).values()), *sizes],
-                )
+                map(math.isfinite, [*numbers, model.fitted_on["slope_radius"], model.fitted_on["resolution"]])
             ):
                 return model
         except InputError:
@@ -147,20 +133,22 @@ class BiasModel:
 
     def _slope_of(self, dtm: Any) -> xr.DataArray:
         survey = dtm if isinstance(dtm, xr.Dataset) else open_survey(dtm=dtm)
-        slope = error_maps(survey, layers="mean_slope", slope_radius=self.fitted_on["slope_radius"])[
-            "mean_slope"
-        ]
-        self._check_resolution(geobox_of(slope))
+        radius, fitted = self.fitted_on["slope_radius"], self.fitted_on["resolution"]
+        slope = error_maps(survey, layers="mean_slope", slope_radius=radius)["mean_slope"]
+        if (size := _cell_size(geobox_of(slope))) > 2 * max(radius, fitted):
+            log.warning(
+                f"The DTM has {size:g} m cells and the model was fitted on {fitted:g} m. So coarse a DTM flattens "
+                "slopes, and the correction will be too small."
+            )
         return slope
 
     def _corrected(
         self, biomass_map: Any, slope: xr.DataArray, canopy_height: Any, made_from: str
     ) -> xr.Dataset:
-        """Lazily, and with the layer `forest` too."""
+        """The layers of `apply`, lazily, and `forest`: the cells with biomass."""
         check_choice("--made-from", made_from, ["trees", "height"])
-        if (
-            coefficients := self.coefficients if made_from == "trees" else self.mean_height_coefficients
-        ) is None:
+        coefficients = self.coefficients if made_from == "trees" else self.mean_height_coefficients
+        if coefficients is None:
             raise InputError(
                 "This model is of format 1, and knows only maps from single trees. Fit it again."
             )
@@ -199,16 +187,6 @@ class BiasModel:
         if unknown:
             log.warning(f"{unknown} of {forest} cells with biomass have no DTM under them, and are missing.")
 
-    def _check_resolution(self, geobox: GeoBox) -> None:
-        size, fitted = _cell_size(geobox), self.fitted_on["resolution"]
-        if size > max(2 * self.fitted_on["slope_radius"], 2 * fitted):
-            log.warning(
-                "The DTM has %g m cells and the model was fitted on %g m. So coarse a DTM flattens slopes, "
-                "and the correction will be too small.",
-                size,
-                fitted,
-            )
-
 
 def _cells_of(run: RunFolder) -> pd.DataFrame:
     """The bands of the biomass map; or the same from the overview, where that gives more cells to a small run."""
@@ -222,32 +200,15 @@ def _cells_of(run: RunFolder) -> pd.DataFrame:
     size = _cell_size(run.geobox) * int(arrays["stride"])
     side = max(round(min(_FINEST_CELL, run.summary["settings"]["biomass_cell"]) / size), 1)
     for window, layers in unpacked(arrays):
-        rows, cols = (
-            np.indices(layers["chm"].shape)
-            + np.array([window.top, window.left])[:, None, None] // arrays["stride"]
-        )
-        parts.append(
-            pd.DataFrame(
-                {
-                    name: cells.ravel()
-                    for name, cells in (layers | {"row": rows // side, "col": cols // side}).items()
-                }
-            )
-        )
-    squares = (
-        pd.concat(parts)
-        .rename(columns={"chm": "tch", "chm_corrected": "tch_corrected"})
-        .groupby(["row", "col"])
-    )
+        corner = np.array([window.top, window.left])[:, None, None] // arrays["stride"]
+        layers["row"], layers["col"] = (np.indices(layers["chm"].shape) + corner) // side
+        parts.append(pd.DataFrame({name: cells.ravel() for name, cells in layers.items()}))
+    table = pd.concat(parts).rename(columns={"chm": "tch", "chm_corrected": "tch_corrected"})
+    squares = table.groupby(["row", "col"])
     cells = squares["tch"].count()
     masses = squares[["agb", "agb_plain"]].sum().div(cells * size**2 / 10, axis=0)
-    return (
-        squares[["mean_slope", "tch", "tch_corrected"]]
-        .mean()
-        .join(masses)
-        .assign(valid_fraction=cells / side**2)
-        .reset_index()
-    )
+    means = squares[["mean_slope", "tch", "tch_corrected"]].mean()
+    return means.join(masses).assign(valid_fraction=cells / side**2).reset_index()
 
 
 def _cell_size(geobox: GeoBox) -> float:

@@ -15,9 +15,10 @@ from odc.geo.geobox import GeoBox
 from canopyslope import __version__
 from canopyslope.engine.ledger import add_products
 from canopyslope.errors import InputError, log
-from canopyslope.grid import Window, metres_per_unit
+from canopyslope.grid import metres_per_unit
 from canopyslope.io.storage.folder import plain_json
 from canopyslope.io.tables.field import FieldTable
+from canopyslope.io.tables.inventory import read_field, read_plots
 from canopyslope.io.writers.cog import store_to_cog
 from canopyslope.io.writers.parquet import write_arrays
 from canopyslope.io.writers.zarr_store import MapStore
@@ -25,13 +26,12 @@ from canopyslope.methods.biomass.calibrated import Calibrated
 from canopyslope.methods.biomass.estimators import external_variance
 from canopyslope.methods.biomass.regression import TERMS, AreaModel, nested_predictions, terms_of
 from canopyslope.report.page import refresh_report
-from canopyslope.results.bands import open_bands
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import RunLike, folder_of
 from canopyslope.results.styles import style_raster
 from canopyslope.settings import check_choice
 from canopyslope.workflows.field import sites
-from canopyslope.workflows.tonnes.plot_biomass import plot_biomass
+from canopyslope.workflows.tonnes.field_biomass import plot_biomass
 from canopyslope.workflows.zonal import sums as zonal
 
 FEWEST_PLOTS, FEWEST_CLUSTERS = 8, 4
@@ -56,6 +56,18 @@ class Calibration(NamedTuple):
 
     summary: dict[str, Any]
     maps: xr.Dataset
+
+
+class Sample(NamedTuple):
+    """The usable plots, with their terms from corrected and from plain heights."""
+
+    source: str
+    rows: pd.DataFrame
+    terms: np.ndarray
+    plain_terms: np.ndarray
+    clusters: np.ndarray
+    left_out: int
+    warnings: list[str]
 
 
 def calibrate(
@@ -95,105 +107,103 @@ def calibrate(
         raise InputError(
             "--equation, --wood-density and the options of --field are for field trees. Leave them out."
         )
-    given = sites.read_plots(run, plots, radius, side, plots_columns, plots_crs, target)
-    area = given.rows.area * metres_per_unit(run.geobox) ** 2
+    given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs, target)
+    given.rows["m2"] = given.rows.area * metres_per_unit(run.geobox) ** 2
     if field is not None:
-        trees = sites.read_field(run, field, [["dbh"]], field_columns, field_crs)
-        given.rows["target"] = plot_biomass(given, trees, equation, wood_density) / (area / 10_000)
+        trees = read_field(run.geobox, field, [["dbh"]], field_columns, field_crs)
+        given.rows["target"] = plot_biomass(given, trees, equation, wood_density) / (
+            given.rows["m2"] / 10_000
+        )
     name = target or "biomass"
-    unit = unit or next((told for words, told in _UNITS.items() if re.search(words, name.lower())), "per ha")
+    unit = unit or next(
+        (usual for words, usual in _UNITS.items() if re.search(words, name.lower())), "per ha"
+    )
+    sample = _sample(run, given, name, from_field=field is not None)
+    side = max(round(np.sqrt(sample.rows["m2"].median() / _cell_area(run))), 1)
+    squares, cells = _square_terms(run, side)
 
-    after, before = (_plot_terms(run, given, plain) for plain in (False, True))
-    usable, warnings = _usable(run, given, after.pop("area") / area, name, from_field=field is not None)
-    rows = given.rows[usable]
-    terms = after[usable].to_numpy()
-    y = given.rows["target"][usable].to_numpy(float)
-    labels = rows.get("cluster", pd.Series(None, rows.index, object))
-    clusters = pd.factorize(labels.where(labels.notna(), pd.Series(list(enumerate(labels)), rows.index)))[0]
-    if clusters.max() + 1 < FEWEST_CLUSTERS:
-        raise InputError(
-            f"The plots of {given.name} lie in {clusters.max() + 1} clusters, and an error cannot be told from "
-            f"fewer than {FEWEST_CLUSTERS}. Add clusters, or rename the column if the plots are independent."
-        )
-    model, nested = AreaModel.select(terms, y), nested_predictions(terms, y, clusters)
-    uncorrected = nested_predictions(before[usable][list(TERMS)].to_numpy(), y, clusters)
+    y, terms = sample.rows["target"].to_numpy(float), squares.to_numpy()
+    model, nested = AreaModel.select(sample.terms, y), nested_predictions(sample.terms, y, sample.clusters)
+    at_plots = (
+        model.design(sample.terms),
+        y,
+        nested,
+        sample.clusters,
+        sample.rows.centroid.get_coordinates().to_numpy(),
+    )
+    calibrated = Calibrated(*at_plots, squares.index.to_numpy(), model.design(terms), np.array(side))
+    beyond = model.extrapolates(terms)
 
-    cells_across = max(round(np.sqrt(area[usable].median() / _cell_area(run))), 1)
-    squares, cells = _square_terms(run, cells_across)
-    centres = np.column_stack([rows.centroid.x, rows.centroid.y])
-    known = {
-        "observed": y,
-        "nested": nested,
-        "clusters": clusters,
-        "places": centres,
-        "side": np.array(cells_across),
-    }
-    calibrated = Calibrated.of(model, terms, squares.to_numpy(), squares=squares.index.to_numpy(), **known)
-    beyond = model.extrapolates(squares.to_numpy())
+    summary = {"format_version": 1, "canopyslope": __version__, "target": name, "unit": unit}
+    summary |= _summary(run, sample, model, calibrated, estimator, _survey(run, calibrated, cells, beyond))
+    _save(run, summary := plain_json(summary), calibrated, beyond)
+    return Calibration(summary, run.bands(RunFolder.CALIBRATED))
 
+
+def _survey(
+    run: RunFolder, calibrated: Calibrated, cells: np.ndarray, beyond: np.ndarray
+) -> dict[str, float]:
+    """The mean and the total of the whole survey, with their intervals."""
     whole = calibrated.by_model(np.zeros(len(cells), int), calibrated.squares, cells, 1)
-    survey = {key: float(value[0]) for key, value in whole.interval(calibrated.freedom).items()}
+    mean = {key: float(value[0]) for key, value in whole.interval(calibrated.freedom).items()}
     hectares = cells.sum() * _cell_area(run) / 10_000
-    survey |= {
-        "total" if key == "estimate" else f"total_{key}": hectares * value for key, value in survey.items()
+    total = {
+        "total" if key == "estimate" else f"total_{key}": hectares * value for key, value in mean.items()
     }
-    survey |= {"area_ha": hectares, "extrapolated_share": np.average(beyond, weights=cells)}
-    if survey["extrapolated_share"] > 0.4:
-        share = f"{survey['extrapolated_share']:.0%}"
+    return mean | total | {"area_ha": hectares, "extrapolated_share": np.average(beyond, weights=cells)}
+
+
+def _summary(
+    run: RunFolder,
+    sample: Sample,
+    model: AreaModel,
+    calibrated: Calibrated,
+    estimator: str,
+    survey: dict[str, float],
+) -> dict[str, Any]:
+    y, rmse, warnings = calibrated.observed, calibrated.nested_rmse, list(sample.warnings)
+    if (share := survey["extrapolated_share"]) > 0.4:
         warnings.append(
-            f"{share} of the survey is unlike any plot, which the interval does not allow for. Add plots there."
+            f"{share:.0%} of the survey is unlike any plot, which the interval does not allow for. Add plots there."
         )
-    if (rmse := np.sqrt(np.mean((nested - y) ** 2))) > y.std(ddof=1):
+    if rmse > y.std(ddof=1):
         warnings.append(
-            f"The model predicts new plots no better than their mean does. Check the positions in {given.name}."
+            f"The model predicts new plots no better than their mean does. Check the positions in {sample.source}."
         )
     for warning in warnings:
         log.warning(warning)
-
-    names = [list(TERMS)[index] for index in model.chosen]
-    formula = "".join(
-        f" {'+−'[int(b < 0)]} {abs(b):.4g}·{term}"
-        for term, b in zip(names, model.coefficients[1:], strict=True)
-    )
-    summary = {
-        "format_version": 1,
-        "canopyslope": __version__,
-        "target": name,
-        "unit": unit,
+    if estimator == "assisted":
+        survey["external_variance"] = external_variance(y - calibrated.fitted, sample.clusters)
+    uncorrected = nested_predictions(sample.plain_terms, y, sample.clusters)
+    plots = {
+        "source": sample.source,
+        "count": len(y),
+        "clusters": sample.clusters.max() + 1,
+        "left_out": sample.left_out,
+    }
+    return {
         "nested_rmse": rmse,
         "nested_rmse_uncorrected": np.sqrt(np.mean((uncorrected - y) ** 2)),
         "nested_r2": 1 - rmse**2 / y.var(),
         "rmse": np.sqrt(np.mean((calibrated.fitted - y) ** 2)),
         "model": {
-            "formula": f"exp({model.coefficients[0]:.4g}{formula})",
-            "coefficients": dict(zip(["intercept", *names], model.coefficients, strict=True)),
+            "formula": model.formula,
+            "coefficients": dict(zip(["intercept", *model.names], model.coefficients, strict=True)),
             "covariance": calibrated.of_coefficients,
-            "terms": {term: TERMS[term] for term in names},
-            "range": dict(zip(names, zip(model.low, model.high, strict=True), strict=True)),
-            "cell_size": cells_across * np.sqrt(_cell_area(run)),
+            "terms": {term: TERMS[term] for term in model.names},
+            "range": dict(zip(model.names, zip(model.low, model.high, strict=True), strict=True)),
+            "cell_size": calibrated.side * np.sqrt(_cell_area(run)),
         },
         "estimator": {
             "name": estimator,
             "assumes": ESTIMATORS[estimator],
             "degrees_of_freedom": calibrated.freedom,
         },
-        "survey": survey
-        | (
-            {"external_variance": external_variance(y - calibrated.fitted, clusters)}
-            if estimator == "assisted"
-            else {}
-        ),
-        "plots": {
-            "source": given.name,
-            "count": len(y),
-            "clusters": clusters.max() + 1,
-            "left_out": int((~usable).sum()),
-        }
-        | {"plot": rows["plot"].tolist(), "observed": y, "predicted": nested},
+        "survey": survey,
+        "plots": plots
+        | {"plot": sample.rows["plot"].tolist(), "observed": y, "predicted": calibrated.nested},
         "warnings": warnings,
     }
-    _save(run, summary := plain_json(summary), calibrated, beyond)
-    return Calibration(summary, open_bands(run.files, RunFolder.CALIBRATED))
 
 
 def _cell_area(run: RunFolder) -> float:
@@ -202,7 +212,7 @@ def _cell_area(run: RunFolder) -> float:
 
 
 def _plot_terms(run: RunFolder, given: FieldTable, plain: bool) -> pd.DataFrame:
-    """With the surveyed `area` of each plot. A run of format 1 has no plain trees, and its CHM tops stand in."""
+    """Each plot's terms and surveyed `area` in m². In a run of format 1, the CHM tops stand in for plain trees."""
     spans, layer = zonal.polygon_spans(run, given.rows.geometry), "chm" if plain else "chm_corrected"
     cells = zonal.cell_sums(run, [layer], spans)[layer].droplevel("square")
     if plain and not run.has_plain_trees:
@@ -219,7 +229,7 @@ def _plot_terms(run: RunFolder, given: FieldTable, plain: bool) -> pd.DataFrame:
 
 
 def _square_terms(run: RunFolder, side: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The terms of each square that has data, and its cells."""
+    """The terms of each square that has data, and its count of cells."""
     cells = zonal.cell_sums(run, ["chm_corrected"], None, side)["chm_corrected"].droplevel("zone")
     parts = [
         trees[["height", "agb"]]
@@ -234,9 +244,9 @@ def _square_terms(run: RunFolder, side: int) -> tuple[pd.DataFrame, np.ndarray]:
     return terms_of(cells, trees, _cell_area(run)), cells["cells"].to_numpy()
 
 
-def _usable(
-    run: RunFolder, given: FieldTable, cover: pd.Series, target: str, from_field: bool
-) -> tuple[pd.Series, list[str]]:
+def _sample(run: RunFolder, given: FieldTable, target: str, from_field: bool) -> Sample:
+    after, before = (_plot_terms(run, given, plain) for plain in (False, True))
+    cover = after["area"] / given.rows["m2"]
     if not cover.any():
         raise sites.nothing_inside(run, given, "--plots")
     values, warnings = given.rows["target"], []
@@ -259,7 +269,16 @@ def _usable(
         raise InputError(
             f"All plots of {given.name} have the same {target}, so there is nothing to fit. Check that column."
         )
-    return usable, warnings
+    rows = given.rows[usable]
+    labels = rows.get("cluster", pd.Series(None, rows.index, object))
+    clusters = pd.factorize(labels.where(labels.notna(), pd.Series(list(enumerate(labels)), rows.index)))[0]
+    if clusters.max() + 1 < FEWEST_CLUSTERS:
+        raise InputError(
+            f"The plots of {given.name} lie in {clusters.max() + 1} clusters, and an error cannot be told from "
+            f"fewer than {FEWEST_CLUSTERS}. Add clusters, or rename the column if the plots are independent."
+        )
+    terms, plain_terms = (table[usable][list(TERMS)].to_numpy() for table in (after, before))
+    return Sample(given.name, rows, terms, plain_terms, clusters, int((~usable).sum()), warnings)
 
 
 def _save(run: RunFolder, summary: dict[str, Any], calibrated: Calibrated, beyond: np.ndarray) -> None:
@@ -279,10 +298,9 @@ def _save(run: RunFolder, summary: dict[str, Any], calibrated: Calibrated, beyon
             scratch / "bands.zarr", geobox, {name: ("f4", attrs) for name, (_, attrs) in bands.items()}, 512
         )
         rows, cols = np.divmod(calibrated.squares, shape[1])
-        for chunk, own in (
-            pd.DataFrame({"row": rows // 512, "col": cols // 512}).groupby(["row", "col"]).indices.items()
-        ):
-            window: Window = store.chunk_window(*chunk)
+        chunks = pd.DataFrame({"row": rows // 512, "col": cols // 512}).groupby(["row", "col"]).indices
+        for chunk, own in chunks.items():
+            window = store.chunk_window(*chunk)
             for name, (values, _) in bands.items():
                 cells = np.full(window.shape, np.nan, np.float32)
                 cells[rows[own] - window.top, cols[own] - window.left] = values[own]
@@ -292,12 +310,10 @@ def _save(run: RunFolder, summary: dict[str, Any], calibrated: Calibrated, beyon
         store_to_cog(store, list(bands), folder, RunFolder.CALIBRATED)
         style_raster(folder, RunFolder.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
         write_arrays(folder, RunFolder.CALIBRATION_CELLS, asdict(calibrated))
-        if folder.exists(RunFolder.STANDS_VIEW):
-            folder.write_json(
-                RunFolder.STANDS_VIEW, folder.read_json(RunFolder.STANDS_VIEW) | {"calibrated": False}
-            )
+        if view := run.added(RunFolder.STANDS_VIEW):
+            folder.write_json(RunFolder.STANDS_VIEW, view | {"calibrated": False})
             log.info(
-                "The table of stands was made before this calibration. Make it again with `canopyslope stands`."
+                "The stands were made before this calibration. Make them again with `canopyslope stands`."
             )
         folder.write_json(RunFolder.CALIBRATION, summary)
     refresh_report(run)

@@ -70,6 +70,7 @@ def correct(
 
 
 def _totals(store: MapStore, grid: Grid, chunk: tuple[int, int]) -> list[float]:
+    """Of one chunk: Mg after, Mg of bias, hectares, and the cells with biomass, extrapolated and without a DTM."""
     agb, bias, extrapolated, forest = (store.read(name, *chunk) for name in store.dtypes)
     window = store.chunk_window(*chunk)
     # In degrees or Web Mercator, the area of a cell changes from row to row.

@@ -14,11 +14,12 @@ import shapely
 from canopyslope.engine.ledger import add_products
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
-from canopyslope.io.storage.folder import Folder, plain_json
+from canopyslope.io.storage.folder import Folder
 from canopyslope.io.tables.vectors import name_of, read_polygons
 from canopyslope.io.writers.parquet import read_arrays
 from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND, Calibrated
 from canopyslope.report.page import refresh_report
+from canopyslope.report.stands import stands_view
 from canopyslope.results.export import destination, write_stands
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import RunLike, folder_of
@@ -27,7 +28,6 @@ from canopyslope.workflows.zonal import sums as zonal
 CARBON_FRACTION = 0.47
 _CO2_PER_CARBON = 44 / 12
 _TOP_TREES = 100  # the tallest of each hectare make the top height
-_SHOWN, _MOST_CORNERS = 30, 120_000  # in the report's table, and on its map
 
 
 def stands(
@@ -52,16 +52,10 @@ def stands(
     # Any layer with gaps tells what was surveyed.
     layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.summary["layers"]]
     zonal.require_layers(run, ["chm_corrected"] if "chm" not in layers else [])
-    if output is not None and Folder(output).url in (
-        run.files.locate(RunFolder.STANDS_CSV),
-        run.files.locate(RunFolder.STANDS_GPKG),
-    ):
+    url = None if output is None else Folder(output).url
+    if url in (run.files.locate(RunFolder.STANDS_CSV), run.files.locate(RunFolder.STANDS_GPKG)):
         output = None
-    if (
-        output is not None
-        and isinstance(stands, str | os.PathLike)
-        and Folder(output).url == Folder(stands).url
-    ):
+    elif isinstance(stands, str | os.PathLike) and url == Folder(stands).url:
         raise InputError(f"The output would replace its input {name_of(stands)}. Choose another name.")
     copy = None if output is None else destination(output, [".gpkg", ".csv"], overwrite)
     polygons, calibration = read_polygons(stands, run.crs), run.added(RunFolder.CALIBRATION)
@@ -97,7 +91,8 @@ def stands(
         for name in RunFolder.STANDS_CSV, RunFolder.STANDS_GPKG:
             with run.files.publish(name) as path:
                 write_stands(path, result)
-        view = _view(result, names_of(own), name_of(stands), bool(calibration), metres_per_unit(run.geobox))
+        view = stands_view(result, names_of(own), metres_per_unit(run.geobox))
+        view |= {"source": name_of(stands), "calibrated": bool(calibration)}
         run.files.write(RunFolder.STANDS_VIEW, json.dumps(view).encode())
     if copy is not None:
         with copy as path:
@@ -162,14 +157,14 @@ def _measure(
 
 
 def _estimates(
-    calibrated: Calibrated, told: dict[str, Any], polygons: gpd.GeoDataFrame, cells: pd.Series
+    calibrated: Calibrated, calibration: dict[str, Any], polygons: gpd.GeoDataFrame, cells: pd.Series
 ) -> pd.DataFrame:
     zones, squares = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
     table = pd.DataFrame(
         calibrated.by_model(zones, squares, cells.to_numpy(), len(polygons)).interval(calibrated.freedom)
     )
-    table["estimator"], table["unit"] = "model", told["unit"]
-    if told["estimator"]["name"] == "assisted":
+    table["estimator"], table["unit"] = "model", calibration["unit"]
+    if calibration["estimator"]["name"] == "assisted":
         stand, plot = shapely.STRtree(shapely.points(calibrated.places)).query(
             polygons.geometry.to_numpy(), "intersects"
         )
@@ -184,7 +179,7 @@ def _estimates(
 
 
 def _own_attributes(polygons: gpd.GeoDataFrame, ours: list[str]) -> pd.DataFrame:
-    """One that is named as a column of ours, or as a GeoPackage's own, gets the prefix input_."""
+    """The user's columns. One that is named as ours, or as a GeoPackage's own, gets the prefix input_."""
     own = pd.DataFrame(polygons.drop(columns="geometry")).reset_index(drop=True)
     taken = {*ours, "fid", "geom"}
     names = []
@@ -197,54 +192,10 @@ def _own_attributes(polygons: gpd.GeoDataFrame, ours: list[str]) -> pd.DataFrame
 
 
 def names_of(own: pd.DataFrame) -> pd.Series:
-    """From the column that best tells the stands apart, or else their numbers."""
+    """The stands' names: the column with the most distinct values, or else their numbers."""
     distinct = {name: own[name].astype(str).nunique() for name in own if own[name].dtype.kind in "Oiu"}
     best = max(distinct, key=lambda name: (distinct[name], own[name].dtype.kind == "O"), default=None)
     numbers = pd.Series(own.index + 1).astype(str)
     return (
         numbers if best is None else own[best].astype(str).where(own[best].notna(), numbers).str.slice(0, 60)
     )
-
-
-def _view(
-    table: gpd.GeoDataFrame, names: pd.Series, source: str, calibrated: bool, unit: float
-) -> dict[str, Any]:
-    """What the report shows. The outlines are made coarser, and then fewer, until the page can hold them."""
-    shapes = table.geometry.to_numpy()
-    for metres in 0.5, 2, 8, 32:
-        if (
-            shapely.get_num_coordinates(shapes := shapely.simplify(shapes, metres / unit)).sum()
-            <= _MOST_CORNERS
-        ):
-            break
-    largest = np.argsort(-table["surveyed_ha"].to_numpy(), kind="stable")
-    drawn = np.sort(
-        largest[np.cumsum(shapely.get_num_coordinates(shapes[largest]) + 3) <= 1.5 * _MOST_CORNERS]
-    )
-    texts = [
-        f"{name}: {density:,.0f} t/ha, uncalibrated" if density >= 0 else name
-        for name, density in zip(names, table["agb_mg_ha"], strict=True)
-    ]
-    outlines = [
-        {
-            "text": texts[n],
-            "rings": [
-                shapely.get_coordinates(ring).round(1).ravel().tolist()
-                for ring in shapely.get_rings(shapely.get_parts(shapes[n]))
-            ],
-        }
-        for n in drawn
-    ]
-    rows = (
-        pd.DataFrame(table.loc[: _SHOWN - 1, "area_ha":])
-        .drop(columns="geometry")
-        .assign(name=names)
-        .to_dict("records")
-    )
-    return {
-        "source": source,
-        "count": len(table),
-        "calibrated": calibrated,
-        "table": plain_json(rows),
-        "outlines": outlines,
-    }

@@ -48,14 +48,8 @@ def test_intervals_hold_the_truth_for_the_survey_and_for_stands():
         plots, singly = rng.choice(count, 50, replace=False), np.arange(50)
         model = AreaModel.select(terms[plots], truth[plots])
         nested = nested_predictions(terms[plots], truth[plots], singly)
-        known = {
-            "observed": truth[plots],
-            "nested": nested,
-            "clusters": singly,
-            "places": plots,
-            "side": np.array(1),
-        }
-        fit = Calibrated.of(model, terms[plots], terms, squares=np.arange(count), **known)
+        at_plots = model.design(terms[plots]), truth[plots], nested, singly, plots
+        fit = Calibrated(*at_plots, np.arange(count), model.design(terms), np.array(1))
         parts = [
             fit.by_model(areas, fit.squares, np.ones(count), areas.max() + 1).interval(fit.freedom)
             for areas in (0 * stand, stand)

@@ -9,11 +9,11 @@ import pandas as pd
 
 from canopyslope.errors import InputError, log
 from canopyslope.io.tables.field import FieldTable
+from canopyslope.io.tables.inventory import members
 from canopyslope.methods.biomass.allometry import PowerLaw
+from canopyslope.methods.biomass.stems import WOOD_DENSITY, chave, filled_heights
 from canopyslope.settings import power_law
-from canopyslope.workflows.field.plots import members
 
-WOOD_DENSITY = 0.6  # g/cm³
 _FEWEST_HEIGHTS = 10
 
 
@@ -30,22 +30,14 @@ def plot_biomass(
             f"No tree of {field.name} belongs to a plot of {plots.name}. Give both tables a column 'plot' with the "
             "same names, or give the trees x and y, and their CRS with --field-crs."
         )
-    if equation is None:  # Chave et al. (2014), their equation 4
-        mass = (
-            0.0673
-            * (_densities(trees, field.name, wood_density) * diameter**2 * _heights(trees, field.name))
-            ** 0.976
-        )
+    if equation is None:
+        densities = _densities(trees, field.name, wood_density)
+        mass = chave(diameter, _heights(trees, field.name), densities)
     else:
-        law = (
-            equation
-            if callable(equation)
-            else PowerLaw(*power_law("--equation", equation, "A·D^B·H^C in kg"))
-        )
-        needs_height = getattr(law, "c", True)
-        mass = np.asarray(
-            law(diameter, _heights(trees, field.name) if needs_height else np.ones(len(trees))), float
-        )
+        if not callable(equation):
+            equation = PowerLaw(*power_law("--equation", equation, "A·D^B·H^C in kg"))
+        heights = _heights(trees, field.name) if getattr(equation, "c", True) else np.ones(len(trees))
+        mass = np.asarray(equation(diameter, heights), float)
     tonnes = pd.Series(mass[inside["tree"]] / 1000).groupby(inside["plot"].to_numpy()).sum()
     return tonnes.reindex(range(len(plots.rows))).set_axis(plots.rows.index)
 
@@ -64,9 +56,8 @@ def _densities(trees: pd.DataFrame, name: str, given: float | None) -> np.ndarra
 
 
 def _heights(trees: pd.DataFrame, name: str) -> np.ndarray:
-    """Crews often measure only some heights. The others follow from a power of the diameter, fitted to those."""
+    """In metres. Crews often measure only some, and the others are modelled."""
     heights = trees.reindex(columns=["height"])["height"].to_numpy(float)
-    logs = np.log(trees["dbh"].to_numpy())
     known = ~np.isnan(heights)
     if known.all():
         return heights
@@ -75,8 +66,7 @@ def _heights(trees: pd.DataFrame, name: str) -> np.ndarray:
             f"{name} has {known.sum()} tree heights, and the others cannot be told from fewer than {_FEWEST_HEIGHTS}. "
             "Add heights, or give an equation of the diameter alone, as in --equation 0.1,2.4,0."
         )
-    modelled = np.exp(np.polyval(np.polyfit(logs[known], np.log(heights[known]), 1), logs))
     log.info(
         f"{name}: {(~known).sum()} heights are modelled from the diameter, by the {known.sum()} that were measured."
     )
-    return np.where(known, heights, modelled * heights[known].sum() / modelled[known].sum())
+    return filled_heights(trees["dbh"].to_numpy(), heights)
