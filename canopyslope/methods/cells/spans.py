@@ -1,8 +1,48 @@
-"""Polygons as runs of cells along rows."""
+"""Polygons and circles as spans: runs of cells along rows. A cell belongs to a shape that holds its centre."""
 
 import numpy as np
+import shapely
+from affine import Affine
 
 from canopyslope.methods.kernel import kernel
+
+# Borders often run through cell centres. This moves them off by more than rounding can bring back.
+NUDGE = np.array([1e-5, 1.618e-5])
+
+
+def in_cells(xy: np.ndarray, transform: Affine) -> np.ndarray:
+    """Map coordinates as (column, row) of a north-up grid, in which the cells' centres are whole numbers."""
+    return (xy - [transform.c, transform.f]) / [transform.a, transform.e] - 0.5 - NUDGE
+
+
+def edges_of(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `edges` and `starts` that `row_spans` takes."""
+    parts, of_shape = shapely.get_parts(polygons, return_index=True)
+    rings, of_part = shapely.get_rings(parts, return_index=True)
+    points, of_ring = shapely.get_coordinates(rings, return_index=True)
+    joined = of_ring[1:] == of_ring[:-1]
+    starts = np.searchsorted(of_shape[of_part[of_ring[1:][joined]]], np.arange(len(polygons) + 1))
+    return downward(np.hstack([points[:-1], points[1:]])[joined]), starts
+
+
+def downward(edges: np.ndarray) -> np.ndarray:
+    """Each edge with its upper end first."""
+    return np.where(edges[:, 1:2] <= edges[:, 3:], edges, np.roll(edges, 2, axis=1))
+
+
+def expanded(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every number in every range: which range, and the number."""
+    which = np.repeat(np.arange(len(starts)), stops - starts)
+    return which, np.arange(len(which)) - (np.cumsum(stops - starts) - stops)[which]
+
+
+def circle_spans(boxes: np.ndarray, top: int, bottom: int, left: int, right: int) -> np.ndarray:
+    """As `row_spans`, for the circles that fill boxes of (x0, y0, x1, y1). On oblong cells they are ellipses."""
+    circle, row = expanded(*np.clip(np.ceil(boxes[:, 1::2].T), top, bottom).astype(np.int64))
+    x0, y0, x1, y1 = boxes[circle].T
+    half_chord = (x1 - x0) / (y1 - y0) * np.sqrt((row - y0) * (y1 - row))
+    start, stop = (np.clip(np.ceil((x0 + x1) / 2 + way * half_chord), left, right) for way in (-1, 1))
+    return np.column_stack([circle, row, start, stop]).astype(np.int32)[stop > start]
 
 
 @kernel
@@ -40,26 +80,3 @@ def row_spans(
 def paint_spans(cells: np.ndarray, spans: np.ndarray, value: float) -> None:
     for _, row, start, stop in spans:
         cells[row, start:stop] = value
-
-
-@kernel
-def height_sums(heights: np.ndarray, spans: np.ndarray, count: int, levels: np.ndarray) -> np.ndarray:
-    """For each of `count` zones: its valid cells, their sum and that of their squares, and those above each level.
-
-    Heights under 0 count as 0.
-    """
-    sums = np.zeros((count, 3 + len(levels)))
-    for zone, row, start, stop in spans:
-        cells, valid, total, squares = heights[row, start:stop], 0, 0.0, 0.0
-        for value in cells:
-            height = np.float64(value) if value > 0 else 0.0
-            valid, total, squares = valid + (value == value), total + height, squares + height * height
-        sums[zone, 0] += valid
-        sums[zone, 1] += total
-        sums[zone, 2] += squares
-        for k, level in enumerate(levels):
-            above = 0
-            for value in cells:
-                above += value > level
-            sums[zone, 3 + k] += above
-    return sums

@@ -17,7 +17,7 @@ from canopyslope.errors import InputError
 from canopyslope.grid import Window
 from canopyslope.io.rasters.zones import Zones
 from canopyslope.io.writers.parquet import read_arrays, stream_points
-from canopyslope.methods.cells.spans import height_sums
+from canopyslope.methods.cells.sums import span_sums
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 
@@ -106,7 +106,7 @@ def _sums_in_tile(
     spans[:, 0], keys = pd.factorize(spans[:, 0].astype(np.int64) << 36 | squares)
     spans -= np.array([0, corner[0], corner[1], corner[1]], np.int32)
     sums = np.hstack(
-        [height_sums(np.require(cells, "f4", ["C", "W"]), spans, len(keys), LEVELS) for cells in layers]
+        [span_sums(np.require(cells, "f4", ["C", "W"]), spans, len(keys), 0.0, LEVELS) for cells in layers]
     )
     return np.column_stack([keys >> 36, keys & (2**36 - 1), sums])[sums[:, 0] > 0]
 
