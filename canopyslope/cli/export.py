@@ -28,13 +28,13 @@ def export(
         raise InputError(
             "Give --trees FILE, --crowns FILE or --stands FILE, or -o FILE.gpkg for all of them."
         )
-    from canopyslope.results.run import open_run
+    from canopyslope.results.export import export
+    from canopyslope.results.folder import RunFolder
 
-    finished = open_run(out)
-    for path in dict.fromkeys(filter(None, wanted.values())):
-        layers = [layer for layer in wanted if wanted[layer] == path]
-        finished._export(path, layers, overwrite)
+    run, paths = RunFolder.open(out), filter(None, wanted.values())
+    files = {path: [layer for layer in wanted if wanted[layer] == path] for path in paths}
+    export(run, [*files.items(), *([] if output is None else [(output, run.vector_layers)])], overwrite)
+    for path, layers in files.items():
         show(f"{' and '.join(layers).capitalize()}: {redact(path)}")
     if output is not None:
-        finished.export(output, overwrite=overwrite)
         show(f"All layers: {redact(output)}")

@@ -7,62 +7,79 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import rasterio.features
 import shapely
-import xarray as xr
-from odc.geo.geobox import GeoBox
 from pyproj import CRS
 
 from canopyslope.errors import InputError
 from canopyslope.grid import Window
+from canopyslope.io.storage.commit import writing
 from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.output import Output
 from canopyslope.io.tables.vectors import read_features
 from canopyslope.io.writers.csv_text import for_excel, to_csv
-from canopyslope.io.writers.parquet import read_arrays, read_points, stream_points
+from canopyslope.io.writers.parquet import stream_points
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 from canopyslope.results.styles import add_vector_style
 
-if TYPE_CHECKING:
-    pass
-
 _TILE = 2048  # cells
 
 
-def export(run: RunFolder, path: str | os.PathLike[str], layers: Sequence[str], overwrite: bool) -> None:
-    """Writes "trees", "crowns" or "stands" to one GeoPackage. A CSV takes the trees or the stands alone."""
-    folder, geobox = run.files, run.geobox
+def export(
+    run: RunFolder, files: Iterable[tuple[str | os.PathLike[str], list[str]]], overwrite: bool
+) -> None:
+    """Writes each file's layers, of "trees", "crowns" and "stands". A CSV takes the trees or the stands alone."""
     run.require_trees()
-    if "crowns" in layers and "crown_id" not in run.summary["layers"]:
-        raise InputError(f"The run in {folder} lacks the layer crown_id. Run it again with that in --layers.")
-    if "stands" in layers and not folder.exists(RunFolder.STANDS_GPKG):
-        raise InputError(f"The run in {folder} has no stands. Make them with `canopyslope stands`.")
-    tallest = run.summary["statistics"]["measured"]["height"]["max"] or 40.0
-    with destination(
-        path, [".gpkg"] + [".csv"] * (list(layers) in (["trees"], ["stands"])), overwrite
-    ) as draft:
-        if "trees" in layers and draft.suffix.lower() == ".csv":
-            with draft.open("wb") as file:
-                for index, part in enumerate(stream_points(folder, RunFolder.TREES)):
-                    file.write(to_csv(part, header=index == 0))
-        elif "trees" in layers:
-            points = (
-                (part, shapely.points(part["x"], part["y"]))
-                for part in stream_points(folder, RunFolder.TREES)
-            )
-            _write_layer(draft, "trees", "Point", points, run.crs)
-            add_vector_style(draft, "trees", "height", "m", tallest, is_point=True)
-        if "crowns" in layers:
-            outlines = _crowns(folder, geobox, run.maps["crown_id"], run.summary["grid"])
-            _write_layer(draft, "crowns", "MultiPolygon", outlines, run.crs)
-            add_vector_style(draft, "crowns", "height", "m", tallest, is_point=False)
-        if "stands" in layers:
-            write_stands(draft, read_features(f"{folder.locate(RunFolder.STANDS_GPKG)}#stands"))
+    wanted: dict[str, list[str]] = {}
+    for path, layers in files:  # two spellings may name one file
+        folder, name = Folder.holding(path)
+        place = os.path.realpath(folder.locate(name)) if folder.is_local else folder.locate(name)
+        wanted[place] = list(dict.fromkeys([*wanted.get(place, []), *layers]))
+    for layer in dict.fromkeys(layer for layers in wanted.values() for layer in layers):
+        _require(run, layer)
+    inputs = [run.own_files, run.summary["inputs"]]
+    outputs = [
+        Output(path, [".gpkg"] + [".csv"] * (layers in (["trees"], ["stands"])), overwrite, inputs)
+        for path, layers in wanted.items()
+    ]
+    with writing(*outputs):
+        for output, layers in zip(outputs, wanted.values(), strict=True):
+            with output.file() as draft:
+                _write(run, draft, layers)
+        run.require_unchanged()
+
+
+def _require(run: RunFolder, layer: str) -> None:
+    if layer == "crowns" and "crown_id" not in run.summary["layers"]:
+        raise InputError(f"The run in {run} lacks the layer crown_id. Run it again with that in --layers.")
+    if layer == "stands" and not run.has(RunFolder.STANDS_GPKG):
+        raise InputError(f"The run in {run} has no stands. Make them with `canopyslope stands`.")
+    if layer == "stands" and (run.added(RunFolder.STANDS_VIEW) or {}).get("outdated"):
+        raise InputError(
+            f"The stands in {run} come from an earlier calibration. Make them again with `canopyslope stands`."
+        )
+
+
+def _write(run: RunFolder, path: Path, layers: Sequence[str]) -> None:
+    folder, tallest = run.files, run.summary["statistics"]["measured"]["height"]["max"] or 40.0
+    if "trees" in layers and path.suffix.lower() == ".csv":
+        with path.open("wb") as file:
+            for index, part in enumerate(stream_points(folder, RunFolder.TREES)):
+                file.write(to_csv(part, header=index == 0))
+    elif "trees" in layers:
+        parts = stream_points(folder, RunFolder.TREES)
+        _write_layer(path, "trees", "Point", ((p, shapely.points(p["x"], p["y"])) for p in parts), run.crs)
+        add_vector_style(path, "trees", "height", "m", tallest, is_point=True)
+    if "crowns" in layers:
+        _write_layer(path, "crowns", "MultiPolygon", _crowns(run), run.crs)
+        add_vector_style(path, "crowns", "height", "m", tallest, is_point=False)
+    if "stands" in layers:
+        write_stands(path, read_features(f"{folder.locate(RunFolder.STANDS_GPKG)}#stands"))
 
 
 def write_stands(path: Path, stands: gpd.GeoDataFrame) -> None:
@@ -78,15 +95,14 @@ def write_stands(path: Path, stands: gpd.GeoDataFrame) -> None:
     add_vector_style(path, "stands", column, units, table[column].max(), is_point=False)
 
 
-def _crowns(
-    folder: Folder, geobox: GeoBox, crown_id: xr.DataArray, grid: dict[str, Any]
-) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
+def _crowns(run: RunFolder) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """Tile by tile, the trees whose apex is in it, and their whole crowns."""
+    geobox, crown_id, grid = run.geobox, run.maps["crown_id"], run.summary["grid"]
     whole = Window(0, geobox.height, 0, geobox.width)
     reach = [int(grid["crown_reach"] / grid["cell_size"][axis]) + 1 for axis in "yx"]
-    pieces = [piece for piece, _ in unpacked(read_arrays(folder, RunFolder.OVERVIEW))]
+    pieces = [piece for piece, _ in unpacked(run.arrays(RunFolder.OVERVIEW))]
     for tile in whole.occupied(_TILE, lambda window: any(all(window.clipped_to(p).shape) for p in pieces)):
-        trees = read_points(folder, RunFolder.TREES, tuple(geobox[tile.slices].boundingbox))
+        trees = run.read_trees(tuple(geobox[tile.slices].boundingbox))
         trees = trees[trees["status"] != "unresolved"]
         outlines: list[list[shapely.Polygon]] = [[] for _ in range(len(trees))]
         if len(trees):
@@ -104,16 +120,7 @@ def _crowns(
 def destination(
     path: str | os.PathLike[str], suffixes: list[str], overwrite: bool
 ) -> AbstractContextManager[Path]:
-    folder, name = Folder.holding(path)
-    if Path(name).suffix.lower() not in suffixes:
-        raise InputError(
-            f"Cannot tell a format from the name {folder / name}. End it in {' or '.join(suffixes)}."
-        )
-    if folder.exists(name) and not (overwrite and folder.is_file(name)):
-        raise InputError(
-            f"{folder / name} exists. Add --overwrite to replace the file, or choose another name."
-        )
-    return folder.publish(name)
+    return Output(path, suffixes, overwrite).file()
 
 
 def _write_layer(

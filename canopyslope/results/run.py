@@ -78,17 +78,12 @@ class Run:
 
     def export(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the trees, and the crowns and the stands if the run has them, to one .gpkg file with QGIS styles."""
-        has = {
-            "trees": True,
-            "crowns": "crown_id" in self.summary["layers"],
-            "stands": self._folder.files.exists(RunFolder.STANDS_GPKG),
-        }
-        self._export(path, [layer for layer in has if has[layer]], overwrite)
+        self._export(path, self._folder.vector_layers, overwrite)
 
     def _export(self, path: str | os.PathLike[str], layers: list[str], overwrite: bool) -> None:
         from canopyslope.results.export import export
 
-        export(self._folder, path, layers, overwrite)
+        export(folder_of(self), [(path, layers)], overwrite)
 
 
 RunLike = Run | RunFolder | str | os.PathLike[str]
@@ -96,5 +91,5 @@ RunLike = Run | RunFolder | str | os.PathLike[str]
 
 def folder_of(run: RunLike) -> RunFolder:
     if isinstance(run, Run):
-        return run._folder
+        return run._folder.afresh()
     return run if isinstance(run, RunFolder) else RunFolder.open(run)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import glob
 import json
 import math
@@ -10,20 +9,29 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from canopyslope.errors import InputError, redact
-from canopyslope.io.storage.network import file_system, is_url, is_web, open_ranges, retry
+from canopyslope.io.storage.network import (
+    file_system,
+    is_url,
+    is_web,
+    may_pass,
+    open_ranges,
+    retry,
+    version_of,
+)
+from canopyslope.io.storage.room import NoRoomError, needing_room
 
 __all__ = ["PROBE", "Folder", "draft_name", "is_url", "is_web", "plain_json", "without_file_scheme"]
 
 T = TypeVar("T")
 
 PROBE = "probe"  # drafts of this name only test whether a folder can be reached
-_DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_GAP = 2**14  # bytes between two ranges that are cheaper to fetch than to skip
 _DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{12}\.unfinished", re.DOTALL)
 
 
@@ -92,12 +100,21 @@ class Folder:
     def exists(self, name: str) -> bool:
         if self.is_local:
             return os.path.lexists(self.locate(name))
-        return self._remote(name, lambda fs, path: fs.exists(path))
+        return bool(self._facts(name))
 
     def is_file(self, name: str) -> bool:
         if self.is_local:
             return os.path.isfile(self.locate(name))
-        return self._remote(name, lambda fs, path: fs.isfile(path))
+        return self._facts(name).get("type") == "file"
+
+    def version(self, name: str) -> str | None:
+        """A text that changes when the file is written again; None if there is no such file."""
+        if not self.is_local:
+            facts = self._facts(name)
+            return f"{version_of(facts)} {facts.get('LastModified')}" if facts else None
+        with suppress(FileNotFoundError, NotADirectoryError):
+            return str(os.stat(self.locate(name)).st_mtime_ns)
+        return None
 
     def names(self) -> list[str]:
         """The entries at the top level; none if there is no such folder."""
@@ -111,10 +128,43 @@ class Folder:
             return []
         return sorted(path.rpartition("/")[2] for path in paths)
 
-    def read(self, name: str) -> bytes:
+    def products(self, trees: Collection[str] = ()) -> list[str]:
+        """All files at any depth but drafts, with each of the `trees` in place of the files in it."""
         if self.is_local:
-            return Path(self.locate(name)).read_bytes()
-        return self._remote(name, lambda fs, path: fs.cat_file(path))
+            paths = [os.path.join(folder, file) for folder, _, files in os.walk(self.url) for file in files]
+            names = [os.path.relpath(path, self.url).replace(os.sep, "/") for path in paths]
+        else:
+            names = self._remote("", lambda fs, path: [file[len(path) + 1 :] for file in fs.find(path)])
+        tops = {name.partition("/")[0] if name.partition("/")[0] in trees else name for name in names}
+        return sorted(name for name in tops if not any(map(_DRAFT.fullmatch, name.split("/"))))
+
+    def read(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
+        """The file, or a range of its bytes, in one request."""
+        if stop is not None and stop <= start:
+            return b""
+        if self.is_local:
+            with self.open(name) as file:
+                file.seek(start)
+                return file.read(-1 if stop is None else stop - start)
+        span = {"start": start, "end": stop} if start or stop else {}
+        return self._remote(name, lambda fs, path: fs.cat_file(path, **span))
+
+    def read_ranges(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        """The bytes from each start to each stop. Neighbours share a request."""
+        if self.is_local:
+            with self.open(name) as file:
+                return [file.read(stop - file.seek(start)) for start, stop in ranges]
+        runs: list[list[int]] = []
+        for start, stop in sorted(span for span in ranges if span[0] < span[1]):
+            if not runs or start > runs[-1][1] + _GAP:
+                runs.append([start, stop])
+            runs[-1][1] = max(runs[-1][1], stop)
+        fetched = {start: self.read(name, start, stop) for start, stop in runs}
+        firsts = (max((first for first in fetched if first <= start), default=0) for start, _ in ranges)
+        return [
+            fetched.get(first, b"")[start - first : stop - first]
+            for first, (start, stop) in zip(firsts, ranges, strict=True)
+        ]
 
     def read_json(self, name: str) -> Any:
         return json.loads(self.read(name))
@@ -129,16 +179,25 @@ class Folder:
             self._remote(name, lambda fs, path: fs.pipe_file(path, content))
             return
         target, draft = self.locate(name), self.locate(draft_name(name))
-        if make_parents:
-            os.makedirs(os.path.dirname(target), exist_ok=True)
         try:
-            with _blaming(target), open(draft, "wb") as file:
-                file.write(content)
-            os.replace(draft, target)
+            with needing_room(target, draft):
+                if make_parents:
+                    os.makedirs(os.path.dirname(target), exist_ok=True)
+                with open(draft, "wb") as file:
+                    file.write(content)
+                os.replace(draft, target)
         except BaseException:
             with suppress(OSError):
                 os.unlink(draft)
             raise
+
+    def create(self, name: str, content: bytes) -> None:
+        """Writes an object unless there is one. Where the store cannot do that in one step, it takes two."""
+        try:
+            self._remote(name, lambda fs, path: fs.pipe_file(path, content, mode="create"))
+        except Exception:
+            if not self.exists(name):
+                self.write(name, content)
 
     def write_json(self, name: str, value: Any) -> None:
         self.write(name, json.dumps(plain_json(value), indent=2, allow_nan=False).encode() + b"\n")
@@ -155,6 +214,15 @@ class Folder:
             else:
                 with suppress(FileNotFoundError):
                     os.unlink(path)
+
+    def discard(self, name: str) -> None:
+        """As `remove`, but a tree is first renamed, out of reach of readers and of tasks that still write."""
+        if self.is_local and self.contains(name) and os.path.isdir(self.locate(name)):
+            original = draft[1] if (draft := _DRAFT.fullmatch(name)) else name
+            with suppress(OSError):
+                self.move(name, doomed := draft_name(original))
+                name = doomed
+        self.remove(name)
 
     def contains(self, name: str) -> bool:
         """False if the way to `name` leads out of this folder, through ".." or a link."""
@@ -181,31 +249,30 @@ class Folder:
         try:
             yield folder / draft
         finally:
-            if self.is_local:  # renamed first, out of reach of tasks that are still writing after an error
-                with suppress(OSError):
-                    folder.move(draft, doomed := draft_name(leaf))
-                    draft = doomed
-            folder.remove(draft)
+            folder.discard(draft)
 
     @contextmanager
     def publish(self, name: str) -> Iterator[Path]:
         """A local path to write, which becomes `name` if all goes well. Files put beside it are removed."""
         leaf = name.rpartition("/")[2]
         if self.is_local:
-            with self.scratch(name) as scratch, _blaming(self.locate(name)):
+            with self.scratch(name) as scratch, needing_room(self.locate(name), scratch.url):
                 os.makedirs(scratch.url)
                 yield Path(scratch.url, leaf)
                 os.replace(scratch.locate(leaf), self.locate(name))
         else:
             with tempfile.TemporaryDirectory(prefix="canopyslope-") as local:
-                yield Path(local, leaf)
+                with needing_room(os.path.join(local, leaf), local):
+                    yield Path(local, leaf)
                 self._remote(name, lambda fs, path: fs.put_file(os.path.join(local, leaf), path))
 
     def move(self, name: str, new_name: str) -> None:
-        """Renames a file or a tree. Object storage has to copy it, and takes the top level last."""
-        if self.is_local:
-            os.rename(self.locate(name), self.locate(new_name))
-            return
+        """Renames a file or a tree on a disk."""
+        os.makedirs(os.path.dirname(self.locate(new_name)), exist_ok=True)
+        os.replace(self.locate(name), self.locate(new_name))
+
+    def copy(self, name: str, new_name: str) -> None:
+        """Has object storage copy a file or a tree, whose top level comes last."""
 
         def copy(fs: Any, source: str) -> None:
             target, paths = source.removesuffix(name) + new_name, fs.find(source)
@@ -214,7 +281,6 @@ class Folder:
                 fs.copy(level, [target + path.removeprefix(source) for path in level])
 
         self._remote(name, copy)
-        self.remove(name)
 
     @contextmanager
     def expecting_to_write(self) -> Iterator[None]:
@@ -225,20 +291,33 @@ class Folder:
             )
         try:
             yield
-        except InputError:
+        except (InputError, NoRoomError):
             raise
         except Exception as error:
-            if self.is_local and (not isinstance(error, OSError) or error.errno in _DISK_FULL):
+            if self.is_local and not getattr(error, "errno", None):
                 raise
             in_the_way = isinstance(error, FileExistsError | NotADirectoryError)
             cause = "a file is in the way" if in_the_way else getattr(error, "strerror", None) or error
             remedy = "Choose another output path" if self.is_local else "Check the URL and your credentials"
             raise InputError(f"Cannot write to {self}: {redact(cause).rstrip('.')}. {remedy}.") from error
 
+    def _facts(self, name: str) -> dict[str, Any]:
+        """Empty if there is no such object. fsspec's `exists` would say the same of a server that is busy."""
+        try:
+            return self._remote(name, lambda fs, path: fs.info(path))
+        except FileNotFoundError:
+            return {}
+
     def _remote(self, name: str, action: Callable[[Any, str], T]) -> T:
         fs, path = file_system(self.locate(name))
         fs.invalidate_cache()  # other processes write here too
-        return retry(lambda: action(fs, path))
+        try:
+            return retry(lambda: action(fs, path))
+        except Exception as error:
+            if not may_pass(error):
+                raise
+            cause = redact(error.__cause__ or error).rstrip(".")
+            raise ConnectionError(f"Cannot reach {self / name}: {cause}. Try again later.") from error
 
 
 def _remove_objects(fs: Any, path: str) -> None:
@@ -248,14 +327,3 @@ def _remove_objects(fs: Any, path: str) -> None:
             fs.rm_file(path)
     elif paths:
         fs.rm(paths)
-
-
-@contextmanager
-def _blaming(path: str) -> Iterator[None]:
-    """A full disk is reported without a file's name, so this adds it."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno and not error.filename:
-            error.filename = path
-        raise

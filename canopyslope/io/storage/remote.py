@@ -1,10 +1,11 @@
-"""Files in object storage or on the web, lent to GDAL through fsspec.
+"""Files in object storage or on the web, lent to GDAL and to zarr.
 
 GDAL is shown a made-up path in place of the URL, so a signed query cannot reach its messages or logs.
 """
 
 from __future__ import annotations
 
+import asyncio
 import posixpath
 import threading
 from collections.abc import Iterator
@@ -13,8 +14,10 @@ from typing import Any
 
 import rasterio
 from rasterio.abc import FileContainer
+from zarr.storage import FsspecStore
 
 from canopyslope.errors import InputError, redact
+from canopyslope.io.storage import network
 from canopyslope.io.storage.network import (
     AbsentError,
     RemoteFile,
@@ -29,6 +32,7 @@ from canopyslope.io.storage.network import (
 
 __all__ = [
     "AbsentError",
+    "RetryingStore",
     "file_system",
     "open_remote",
     "reaching",
@@ -42,6 +46,18 @@ __all__ = [
 _SIDE_FILES = (".aux.xml", ".hdr", ".msk", ".ige")
 # rasterio adds an entry to a table of GDAL's for each open file, and that table has no lock of its own.
 _REGISTRY_LOCK = threading.Lock()
+
+
+class RetryingStore(FsspecStore):
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for pause in network.RETRY_PAUSES:
+            try:
+                return await super().get(key, prototype, byte_range)
+            except Exception as error:
+                if not network.may_pass(error):
+                    raise
+            await asyncio.sleep(pause)
+        return await super().get(key, prototype, byte_range)
 
 
 class _Lent(RemoteFile):

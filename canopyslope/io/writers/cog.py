@@ -20,9 +20,9 @@ import numpy as np
 import xarray as xr
 from affine import Affine
 
-from canopyslope.errors import InputError
 from canopyslope.grid import Window
 from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.output import Output
 from canopyslope.io.writers.tiff import TILE, Key, Tag, compress, level_shapes, read_tags, save_pyramid
 from canopyslope.io.writers.zarr_store import CODEC, MapStore, blocks_under, missing_cells, write_maps
 
@@ -38,20 +38,17 @@ def to_cog(
     `path` may be an fsspec URL. The file appears there only when it is whole. Until then its chunks wait in a
     hidden Zarr store beside it, which lets any number of workers write at once.
     """
-    folder, filename = Folder.holding(path)
-    with folder.expecting_to_write():
-        if folder.exists(filename):
-            if not folder.is_file(filename):
-                raise InputError(f"{folder / filename} is a folder. Give the name of a file.")
-            if not overwrite:
-                raise InputError(
-                    f"{folder / filename} exists. Pass overwrite=True to replace it, or choose another path."
-                )
-    with folder.scratch(f"{filename}.chunks") as scratch:
-        store = write_maps(layer, scratch / "maps.zarr")
+    write_cog(layer, Output(path, None, overwrite))
+
+
+def write_cog(maps: xr.DataArray | xr.Dataset, output: Output) -> None:
+    with output.writing() as drafts, drafts.scratch("chunks") as scratch:
+        store = write_maps(maps, scratch / "maps.zarr")
         # Cells that are in this process already gain nothing from a trip to a cluster.
-        scheduler = None if dask.is_dask_collection(layer) else dask.threaded.get
-        write_cogs([Cog(store, list(store.dtypes), scratch / "tiles", folder, filename)], on_dask(scheduler))
+        scheduler = None if dask.is_dask_collection(maps) else dask.threaded.get
+        write_cogs(
+            [Cog(store, list(store.dtypes), scratch / "tiles", drafts, output.name)], on_dask(scheduler)
+        )
 
 
 def on_dask(scheduler: Any) -> Callable[[str, list[partial[Any]]], list[Any]]:
@@ -130,7 +127,7 @@ class Cog:
             }
         filler = None if self._blank.dtype.kind == "f" or not nodata else compress(self._blank)
         with self.folder.publish(self.filename) as path:
-            save_pyramid(path, self.store.shape, description, tiles, self.scratch.open, filler)
+            save_pyramid(path, self.store.shape, description, tiles, self.scratch.read_ranges, filler)
 
     @property
     def _blank(self) -> np.ndarray:
@@ -167,6 +164,8 @@ class Cog:
         build = None  # type: ignore[assignment]
         if root[0] < len(level_shapes(self.store.shape)) - 1:
             self.scratch.write(f"{name}.root", CODEC.encode(tile))
+        # In the file's order, so that a row of tiles is fetched in one request.
+        compressed = dict(sorted(compressed.items()))
         self.scratch.write(name, b"".join(compressed.values()))
         return Branch(name, root, {key: len(content) for key, content in compressed.items()})
 

@@ -40,9 +40,7 @@ def write_records(folder: Folder, name: str, rows: Columns) -> None:
 
 def read_records(folder: Folder, name: str, dtypes: Mapping[str, str], start: int, count: int) -> np.ndarray:
     dtype = np.dtype(list(dtypes.items()))
-    with folder.open(name) as file:
-        file.seek(start * dtype.itemsize)
-        return np.frombuffer(file.read(count * dtype.itemsize), dtype)
+    return np.frombuffer(folder.read(name, start * dtype.itemsize, (start + count) * dtype.itemsize), dtype)
 
 
 def write_points(
@@ -103,7 +101,7 @@ def stream_points(folder: Folder, name: str, columns: Sequence[str] | None = Non
     import pyarrow.parquet as pq
 
     with folder.open(name) as file:
-        parquet = pq.ParquetFile(file)
+        parquet = pq.ParquetFile(file, pre_buffer=True)  # so a row group is one request
         names = columns or [column for column in parquet.schema_arrow.names if column not in _SHAPES]
         for group in range(parquet.num_row_groups):
             yield parquet.read_row_group(group, names).to_pandas()

@@ -10,8 +10,10 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numcodecs import Zstd
@@ -83,7 +85,7 @@ def save_pyramid(
     shape: tuple[int, int],
     description: dict[int, Tag],
     tiles: dict[Key, tuple[str, int, int]],
-    open_spool: Callable[[str], IO[bytes]],
+    read_spool: Callable[[str, list[tuple[int, int]]], list[bytes]],
     filler: bytes | None,
 ) -> None:
     """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner.
@@ -100,13 +102,13 @@ def save_pyramid(
     with open(path, "wb") as file:
         file.write(header(len(header(0, big)), big))
         for level in reversed(range(len(shapes))):
-            for row, col in np.argwhere(sizes[level]).tolist():
-                tile = filler or b""
-                if place := tiles.get((level, row, col)):
-                    with open_spool(place[0]) as spool:
-                        spool.seek(place[1])
-                        tile = spool.read(place[2])
-                file.writelines([struct.pack("<I", len(tile)), tile, tile[-4:]])
+            places = (
+                tiles.get((level, row, col), ("", 0, 0)) for row, col in np.argwhere(sizes[level]).tolist()
+            )
+            for spool, run in groupby(places, itemgetter(0)):
+                ranges = [(start, start + size) for _, start, size in run]
+                for tile in read_spool(spool, ranges) if spool else [filler or b""] * len(ranges):
+                    file.writelines([struct.pack("<I", len(tile)), tile, tile[-4:]])
 
 
 def _header(

@@ -24,11 +24,10 @@ from odc.geo.geobox import GeoBox
 from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window, grid_coords
 from canopyslope.io.storage.folder import Folder, plain_json
+from canopyslope.io.storage.output import Output
 from canopyslope.io.writers.gridded import gridded_layers
 
 CODEC = Blosc(cname="lz4", clevel=5, shuffle=Blosc.SHUFFLE)
-
-_ZARR_MARKS = {".zgroup", ".zarray", "zarr.json"}
 
 
 def to_zarr(
@@ -39,24 +38,12 @@ def to_zarr(
     `path` may be an fsspec URL. The store appears there only when it is whole. With `overwrite`, an existing
     Zarr store is replaced; anything else at `path` is left alone.
     """
-    parent, name = Folder.holding(path)
-    target = parent / name
-    with parent.expecting_to_write():
-        entries = target.names()
-        if not _ZARR_MARKS & set(entries) and (entries or parent.is_file(name)):
-            raise InputError(f"{target} exists and is no Zarr store. Choose another path.")
-    if entries and not overwrite:
-        raise InputError(f"{target} exists. Pass overwrite=True to replace it, or choose another path.")
-    # The old store stays until the new one is whole, because the maps may be read from it.
-    with parent.scratch(name) as scratch:
-        write_maps(maps, scratch / "new")
-        draft = Folder.holding(scratch.url)[1]
-        if parent.is_local and parent.exists(name):
-            parent.move(name, f"{draft}/old")
-        elif entries:
-            target.remove(".zmetadata")
-            parent.remove(name)
-        parent.move(f"{draft}/new", name)
+    write_zarr(maps, Output(path, None, overwrite, is_store=True))
+
+
+def write_zarr(maps: xr.Dataset | xr.DataArray, output: Output) -> None:
+    with output.writing() as drafts:
+        write_maps(maps, drafts / output.name)
 
 
 def write_maps(maps: xr.Dataset | xr.DataArray, folder: Folder) -> MapStore:
@@ -195,7 +182,12 @@ def open_maps(folder: Folder) -> xr.Dataset:
     """The layers of a store, lazily, with the `.rio` accessor ready."""
     import rioxarray  # noqa: F401
 
-    maps = xr.open_zarr(folder.url, consolidated=True, zarr_format=2, mask_and_scale=False).set_coords(
+    store: Any = folder.url
+    if not folder.is_local:
+        from canopyslope.io.storage.remote import RetryingStore
+
+        store = RetryingStore.from_url(folder.url, read_only=True)
+    maps = xr.open_zarr(store, consolidated=True, zarr_format=2, mask_and_scale=False).set_coords(
         "spatial_ref"
     )
     for variable in maps.variables.values():

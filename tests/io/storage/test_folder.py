@@ -33,10 +33,11 @@ def test_files_are_written_listed_read_and_removed(folder):
     assert folder.names() == ["a2.txt", "d1.txt"]
 
 
-def test_a_tree_is_moved(folder):
+def test_a_tree_is_moved_or_copied(folder):
     folder.write("old/a", b"1")
     folder.write("old/b/c", b"2")
-    folder.move("old", "new")
+    (folder.move if folder.is_local else folder.copy)("old", "new")
+    folder.remove("old")
     assert (folder.names(), folder.read("new/a"), folder.read("new/b/c")) == (["new"], b"1", b"2")
 
 
