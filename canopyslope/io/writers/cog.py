@@ -6,9 +6,8 @@ GDAL's COG driver does not serve: it compresses in one process, and reads the wh
 from __future__ import annotations
 
 import os
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import accumulate, islice, product
@@ -18,22 +17,27 @@ import dask
 import dask.threaded
 import numpy as np
 import xarray as xr
-from affine import Affine
 
+from canopyslope.errors import InputError
 from canopyslope.grid import Window
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.storage.output import Output
-from canopyslope.io.writers.tiff import TILE, Key, Tag, compress, level_shapes, read_tags, save_pyramid
+from canopyslope.io.writers.geotags import describe
+from canopyslope.io.writers.tiff import TILE, Key, compress, level_shapes, save_pyramid
 from canopyslope.io.writers.zarr_store import CODEC, MapStore, blocks_under, missing_cells, write_maps
 
 _BRANCH_LEVELS = 3  # so one job compresses 8 × 8 tiles and their overviews
 _DIRECTIONS = {"aspect"}  # the mean of 359° and 1° is not 180°
+_OUR_NODATA = {"crown_id": 0, "spike": 255, "top_dsm": 255, "top_chm": 255}
 
 
 def to_cog(
     layer: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False
 ) -> None:
     """Computes a layer and writes it as a cloud-optimised GeoTIFF. A Dataset gives one band per variable.
+
+    Integers keep the nodata value that they declare; bands that differ in theirs become floats with NaN. A CRS that
+    a GeoTIFF cannot hold goes in a `.aux.xml` beside the file, where GDAL and QGIS find it.
 
     `path` may be an fsspec URL. The file appears there only when it is whole. Until then its chunks wait in a
     hidden Zarr store beside it, which lets any number of workers write at once.
@@ -118,21 +122,37 @@ class Cog:
                 return CODEC.decode(self.scratch.read(f"{roots[key]}.root"), np.empty_like(self._blank))
 
             branches = [*branches, self._compress(top, set(roots), read, with_leaves=False)]
-        description, nodata = _describe(self.store, self.names, self._blank.dtype)
+        dtype, nodata = self._coding
+        metadata = self.store.folder.read_json(".zmetadata")["metadata"]
+        bands = {name: metadata[f"{name}/.zattrs"] for name in self.names}
+        description, side_file = describe(metadata["spatial_ref/.zattrs"], bands, dtype, nodata)
+        if side_file:
+            self.folder.write(f"{self.filename}.aux.xml", side_file)
         tiles: dict[Any, Any] = {}
         for name, _, sizes in branches:
             starts = accumulate(sizes.values(), initial=0)
             tiles |= {
                 key: (name, start, size) for (key, size), start in zip(sizes.items(), starts, strict=False)
             }
-        filler = None if self._blank.dtype.kind == "f" or not nodata else compress(self._blank)
+        filler = None if dtype.kind == "f" or not nodata else compress(self._blank)
         with self.folder.publish(self.filename) as path:
             save_pyramid(path, self.store.shape, description, tiles, self.scratch.read_ranges, filler)
 
     @property
+    def _coding(self) -> tuple[np.dtype, float | None]:
+        """The type and the nodata value, of which a TIFF has one for all bands."""
+        dtype, declared = (
+            np.result_type(*(self.store.dtypes[name] for name in self.names)),
+            self.store.fill_values,
+        )
+        wanted = {declared.get(name, _OUR_NODATA.get(name)) for name in self.names}
+        if dtype.kind == "f" or (len(wanted) > 1 and set(declared) & set(self.names)):
+            return np.promote_types(dtype, np.float32), np.nan
+        return dtype, wanted.pop() if len(wanted) == 1 else None
+
+    @property
     def _blank(self) -> np.ndarray:
-        dtype = np.result_type(*(self.store.dtypes[name] for name in self.names))
-        return missing_cells((TILE, TILE, len(self.names)), dtype)
+        return missing_cells((TILE, TILE, len(self.names)), self._coding[0])
 
     def _compress_branch(self, root: Key, written: set[tuple[str, int, int]]) -> Branch:
         under = (blocks_under(self.store.chunk_window(*chunk), (TILE, TILE)) for _, *chunk in written)
@@ -174,7 +194,16 @@ def _tile_reader(
     store: MapStore, names: list[str], written: set[tuple[str, int, int]], blank: np.ndarray
 ) -> Callable[[Key], np.ndarray]:
     height, width = store.chunk_shape
-    read_chunk = lru_cache(4 * len(names))(store.read)
+
+    @lru_cache(4 * len(names))
+    def read_chunk(name: str, row: int, col: int) -> np.ndarray:
+        cells = store.read(name, row, col)
+        if cells.dtype.kind == "f" or blank.dtype.kind != "f":
+            return cells
+        valid = cells != store.fill_values[name] if name in store.fill_values else np.True_
+        if (valid & ((cells > 2**53) | (cells < -(2**53)))).any():
+            raise InputError(f"Layer '{name}' has integers too long for a band of floats. Write it alone.")
+        return np.where(valid, cells.astype(blank.dtype), np.nan)
 
     def read_tile(key: Key) -> np.ndarray:
         tile, top, left = blank.copy(), key[1] * TILE, key[2] * TILE
@@ -209,39 +238,3 @@ def _halve(tile: np.ndarray, averaged: list[bool], out: np.ndarray) -> None:
 def _block_sums(cells: np.ndarray) -> np.ndarray:
     rows = cells[::2] + cells[1::2]
     return rows[:, ::2] + rows[:, 1::2]
-
-
-def _nodata(dtype: np.dtype, attrs: Mapping[str, Any]) -> float | None:
-    if dtype.kind == "f":
-        return np.nan
-    flags_and_ids = {"uint8": 255, "uint32": 0, "int64": 0}
-    return attrs.get("_FillValue", flags_and_ids.get(dtype.name))
-
-
-def _describe(store: MapStore, names: list[str], dtype: np.dtype) -> tuple[dict[int, Tag], float | None]:
-    """The tags that GDAL gives one cell of this map: its place, CRS, names and units. And its nodata."""
-    from rasterio.errors import NotGeoreferencedWarning
-    from rasterio.io import MemoryFile
-
-    metadata = store.folder.read_json(".zmetadata")["metadata"]
-    grid, bands = metadata["spatial_ref/.zattrs"], [metadata[f"{name}/.zattrs"] for name in names]
-    wanted = {_nodata(dtype, attrs) for attrs in bands}
-    nodata = wanted.pop() if len(wanted) == 1 else None  # a TIFF has one for all bands
-    profile = {
-        "count": len(names),
-        "dtype": dtype.name,
-        "crs": grid.get("crs_wkt"),
-        "transform": Affine.from_gdal(*map(float, grid["GeoTransform"].split())),
-        "nodata": nodata,
-    }
-    layout = {"photometric": "minisblack", "interleave": "pixel", "endianness": "little"}
-    with MemoryFile() as file, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        with file.open(driver="GTiff", width=1, height=1, **profile, **layout) as cell:
-            cell.descriptions = names
-            cell.units = [str(attrs.get("units", "")) for attrs in bands]
-            cell.scales = [attrs.get("scale_factor", 1) for attrs in bands]
-            cell.offsets = [attrs.get("add_offset", 0) for attrs in bands]
-            for band, attrs in enumerate(bands, 1):
-                if isinstance(attrs.get("long_name"), str):
-                    cell.update_tags(band, long_name=attrs["long_name"])
-        return read_tags(file.read()), nodata

@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 from canopyslope.errors import InputError
 
 _GRID_ATTRS = {"grid_mapping", "coordinates", "_CRS"}
+_NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata")  # as rioxarray reads them
 _LAYER_NAME = re.compile(r"(?!\.|(x|y|spatial_ref)$)[^/\\]+")
 
 
@@ -35,7 +36,8 @@ def gridded_layers(maps: xr.Dataset | xr.DataArray) -> tuple[dict[str, xr.Variab
     left, width = _axis("x", maps.x.values, left, width)
     top, height = _axis("y", maps.y.values, top, height)
     shape, crs = (maps.sizes["y"], maps.sizes["x"]), maps.rio.crs
-    return layers, GeoBox(shape, Affine(width, 0, left, 0, height, top), crs.to_wkt() if crs else None)
+    wkt = crs.to_wkt(version="WKT2_2019") if crs else None  # the older version cannot hold every CRS
+    return layers, GeoBox(shape, Affine(width, 0, left, 0, height, top), wkt)
 
 
 def _layer(name: str, layer: xr.DataArray) -> xr.Variable:
@@ -49,15 +51,25 @@ def _layer(name: str, layer: xr.DataArray) -> xr.Variable:
     if cells.dtype.kind not in "biuf":
         raise InputError(f"Layer '{name}' holds {cells.dtype}. Give real numbers or booleans.")
     attrs = {key: value for key, value in layer.attrs.items() if key not in _GRID_ATTRS}
+    declared = [n for key in _NODATA_ATTRS for n in _numbers(attrs.pop(key, None))]
     if cells.dtype.kind == "b":
         cells = cells.astype(np.uint8)
     elif cells.dtype.kind == "f":
+        for nodata in declared:
+            cells = cells if np.isnan(nodata) else cells.where(cells != cells.dtype.type(nodata))
         cells = cells.astype(np.promote_types(cells.dtype, np.float32), copy=False)
-        if not np.isnan(nodata := attrs.pop("_FillValue", np.nan)):
-            cells = cells.where(cells != cells.dtype.type(nodata))
+    else:
+        # A cast to integers may have left a value behind that they cannot hold.
+        limits, declared = np.iinfo(cells.dtype), declared + _numbers(layer.encoding.get("_FillValue"))
+        if held := [n for n in declared if limits.min <= n <= limits.max and n == int(n)]:
+            attrs["_FillValue"] = int(held[0])
     cells = cells.transpose("y", "x").copy(deep=False)
     cells.attrs = attrs
     return cells
+
+
+def _numbers(attribute: object) -> list[float]:
+    return [item for item in np.ravel(np.asarray(attribute)).tolist() if isinstance(item, int | float)]
 
 
 def _axis(name: str, centres: np.ndarray, edge: float, step: float) -> tuple[float, float]:

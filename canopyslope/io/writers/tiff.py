@@ -26,7 +26,7 @@ _TYPE_SIZES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 12: 8, _LONG8: 8}
 _SUBFILE_TYPE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR = 254, 256, 257, 259, 317
 _TILE_WIDTH, _TILE_HEIGHT, _TILE_OFFSETS, _TILE_SIZES = 322, 323, 324, 325
 _SAMPLE_FORMAT, _STRIP_TAGS = 339, {273, 278, 279}
-_FIRST_GEO_TAG, _NODATA = 33550, 42113
+_FIRST_GEO_TAG, NODATA = 33550, 42113
 _ZSTD = 50000
 _PROMISES = (
     b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
@@ -127,7 +127,7 @@ def _header(
         tags = {
             code: tag
             for code, tag in description.items()
-            if code not in _STRIP_TAGS and (level == 0 or code < _FIRST_GEO_TAG or code == _NODATA)
+            if code not in _STRIP_TAGS and (level == 0 or code < _FIRST_GEO_TAG or code == NODATA)
         }
         tags |= {
             _SUBFILE_TYPE: _numbers(_LONG, [level > 0]),

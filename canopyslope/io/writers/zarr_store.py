@@ -80,6 +80,8 @@ class MapStore:
     shape: tuple[int, int]
     chunk_shape: tuple[int, int]
     dtypes: Mapping[str, np.dtype]
+    #: Of the layers of integers that declare one.
+    fill_values: Mapping[str, int]
 
     @classmethod
     def create(
@@ -99,7 +101,8 @@ class MapStore:
 
         rows, cols = geobox.shape
         dtypes = {name: np.dtype(dtype).newbyteorder("<") for name, (dtype, _) in layers.items()}
-        store = cls(folder, (rows, cols), (min(chunk_size, rows), min(chunk_size, cols)), dtypes)
+        fills = {name: told["_FillValue"] for name, (_, told) in layers.items() if "_FillValue" in told}
+        store = cls(folder, (rows, cols), (min(chunk_size, rows), min(chunk_size, cols)), dtypes, fills)
 
         files: dict[str, Any] = {}  # in memory first, so that each reaches the folder whole
         group = zarr.create_group(files, zarr_format=2, attributes=plain_json(attrs or {}))

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import rasterio
+import rioxarray
 from object_storage import s3_bucket  # noqa: F401
 from odc.geo.geobox import GeoBox
 from rio_cogeo import cog_validate
@@ -30,7 +31,9 @@ def read(path, **options):
         return file.read().squeeze(0) if file.count == 1 else file.read()
 
 
-@pytest.mark.parametrize(("name", "nodata"), [("height", np.nan), ("flag", 255), ("id", 0), ("long_id", 0)])
+@pytest.mark.parametrize(
+    ("name", "nodata"), [("height", np.nan), ("flag", None), ("id", None), ("long_id", None)]
+)
 @pytest.mark.parametrize(("shape", "chunks"), [((1031, 601), 300), ((1, 513), 100), ((1, 1), 1)])
 def test_every_kind_of_layer_gives_a_valid_cog(path, name, nodata, shape, chunks):
     layer = some_maps(shape)[name]
@@ -73,6 +76,49 @@ def test_packed_integers_keep_their_own_nodata_and_scale(path):
     to_cog(some_maps().flag.astype("int16").assign_attrs(_FillValue=-1, scale_factor=0.01), path)
     with rasterio.open(path) as file:
         assert (file.nodata, file.scales) == (-1, (0.01,))
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "attrs", "nodata"),
+    [
+        ("crown_id", "uint32", {}, 0),
+        ("counts", "int64", {"_FillValue": -(2**63)}, -(2**63)),
+        ("counts", "int16", {"nodata": -1.0}, -1),
+        ("cast", "uint8", {"_FillValue": np.nan}, None),
+        ("cast", "uint8", {"_FillValue": -9999}, None),
+    ],
+)
+def test_integers_have_only_the_nodata_that_they_declare(path, name, dtype, attrs, nodata):
+    to_cog(some_maps().flag.astype(dtype).rename(name).assign_attrs(attrs), path)
+    with rasterio.open(path) as file:
+        assert file.nodata == nodata
+        assert (file.read_masks(1) == 0).any() == (nodata == 0)
+
+
+@pytest.mark.parametrize("neighbour", ["height", "id"])
+def test_each_band_keeps_its_own_missing_cells(path, neighbour):
+    maps = some_maps((600, 30))
+    counts = (maps.flag.astype("int16") - 1).assign_attrs(_FillValue=-1)
+    to_cog(maps[[neighbour]].assign(counts=counts), path)
+    found = rioxarray.open_rasterio(path, masked=True)
+    np.testing.assert_array_equal(found, [maps[neighbour], np.where(maps.flag, 0, np.nan)])
+
+
+def test_long_ids_are_not_rounded_to_fit_beside_floats(path):
+    with pytest.raises(InputError, match="'long_id' has integers too long"):
+        to_cog(some_maps()[["height", "long_id"]], path)
+
+
+@pytest.mark.parametrize(
+    "projection", ["eqearth +lon_0=10", "ob_tran +o_proj=longlat +o_lat_p=40 +o_lon_p=0 +lon_0=10"]
+)
+def test_a_crs_that_has_no_geotiff_keys_is_kept_beside_the_file(path, projection):
+    crs = rasterio.CRS.from_proj4(f"+proj={projection} +ellps=GRS80")
+    to_cog(some_maps(crs=crs.to_wkt(version="WKT2_2019")).height, path)
+    with rasterio.open(path) as file:
+        assert (file.crs, file.transform) == (crs, TRANSFORM)
+    to_cog(some_maps(crs="EPSG:7415").height, path, overwrite=True)
+    assert list(path.parent.iterdir()) == [path]
 
 
 def test_a_large_file_becomes_a_bigtiff(path, monkeypatch):
