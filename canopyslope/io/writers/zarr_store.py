@@ -28,6 +28,9 @@ from canopyslope.io.storage.output import Output
 from canopyslope.io.writers.gridded import gridded_layers
 
 CODEC = Blosc(cname="lz4", clevel=5, shuffle=Blosc.SHUFFLE)
+_UNSHUFFLED = Blosc(
+    cname="lz4", clevel=9, shuffle=Blosc.NOSHUFFLE
+)  # a chunk's header tells readers which it is
 
 
 def to_zarr(
@@ -139,7 +142,7 @@ class MapStore:
             chunk = missing_cells(self.chunk_shape, dtype)
             chunk[window.relative_to(place).slices] = cells
         try:
-            self.folder.write(f"{name}/{row}.{col}", CODEC.encode(chunk), make_parents=False)
+            self.folder.write(f"{name}/{row}.{col}", _encoded(chunk), make_parents=False)
         except FileNotFoundError as error:
             raise _unseen(self.folder) from error
 
@@ -160,6 +163,13 @@ class MapStore:
     def chunk_window(self, row: int, col: int) -> Window:
         (height, width), (rows, cols) = self.chunk_shape, self.shape
         return Window(row * height, min((row + 1) * height, rows), col * width, min((col + 1) * width, cols))
+
+
+def _encoded(chunk: np.ndarray) -> bytes:
+    """Layers that are painted crown by crown repeat whole values. Unshuffled, they take half the room and less time."""
+    sample = chunk[::32]
+    repeats = np.count_nonzero(sample[:, 1:] == sample[:, :-1])
+    return (_UNSHUFFLED if 2 * repeats > sample.size else CODEC).encode(chunk)
 
 
 def blocks_under(window: Window, shape: tuple[int, int]) -> list[tuple[int, int]]:

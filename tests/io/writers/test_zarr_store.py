@@ -82,6 +82,15 @@ def test_unwritten_chunks_are_missing_and_written_ones_outlast_a_second_create(p
         store.write("a", Window(1, 4, 0, 3), np.zeros((3, 3)))
 
 
+def test_a_layer_of_crowns_is_stored_small_and_read_by_gdal(path):
+    ids = some_maps((256, 256)).id
+    painted = np.kron(np.random.default_rng(0).random((64, 64), "float32"), np.ones((4, 4), "float32"))
+    to_zarr(ids.copy(data=painted), path)
+    assert (path / "id/0.0").stat().st_size < painted.nbytes / 5
+    with rasterio.open(f'ZARR:"{path}":/id') as layer:
+        np.testing.assert_array_equal(layer.read(1), painted)
+
+
 def test_work_that_layers_share_is_done_once(path):
     calls = []
     height = some_maps((600, 520)).height.chunk(256)
