@@ -88,7 +88,7 @@ def write_stands(path: Path, stands: gpd.GeoDataFrame) -> None:
         path.write_bytes(for_excel(table))
         return
     _write_layer(path, "stands", "MultiPolygon", [(table, stands.geometry.to_numpy())], stands.crs)
-    calibrated = "agb_basis" in table and "estimate" in table.loc[:, "agb_basis":]
+    calibrated = "agb_basis" in table and "estimate" in table.loc[:, "area_ha":]
     column, units = (
         ("estimate", table["unit"].iloc[0]) if calibrated else ("agb_mg_ha", "Mg/ha, uncalibrated")
     )
