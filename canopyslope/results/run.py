@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from canopyslope.results.folder import RunFolder
+from canopyslope.results.notebook import html_table
 
 if TYPE_CHECKING:
     import geopandas as gpd
@@ -30,8 +31,29 @@ class Run:
         self.summary: dict[str, Any] = folder.summary
 
     def __repr__(self) -> str:
-        trees = f"{self.summary['counts']['trees']:,} trees, " if self._folder.has_trees else ""
+        trees = f"{self._folder.tree_count:,} trees, " if self._folder.has_trees else ""
         return f"<Run in {self._folder}: {trees}layers {', '.join(self.summary['layers'])}>"
+
+    def _repr_html_(self) -> str:
+        summary, grid, crs = self.summary, self.summary["grid"], self.crs
+        rows = {
+            "Folder": str(self._folder),
+            "Area": f"{grid['valid_hectares']:,.1f} ha in cells of {grid['cell_size']['x']:.3g} m",
+            "CRS": crs.name if crs else "none",
+            "Layers": ", ".join(summary["layers"]),
+        }
+        if self._folder.has_trees:
+            biomass, bias = summary["biomass"], self._folder.bias_percent
+            rows["Trees"] = f"{self._folder.tree_count:,}"
+            rows["Biomass"] = f"{biomass['agb_mg']:,.1f} Mg, uncalibrated"
+            if bias is not None:
+                low, high = biomass.get("plain_bias_interval") or (None, None)
+                interval = "" if low is None else f" ({low:+.1f} to {high:+.1f})"
+                interval += "" if self._folder.has_plain_trees else ", from heights alone"
+                rows["Bias of the plain CHM"] = f"{bias:+.1f} %{interval}"
+        if self._folder.warnings:
+            rows["Warnings"] = " ".join(self._folder.warnings)
+        return html_table(summary.get("title") or "Run", rows)
 
     @property
     def path(self) -> str:
@@ -50,7 +72,7 @@ class Run:
 
     @cached_property
     def trees(self) -> gpd.GeoDataFrame:
-        """All trees, in memory. For a part of a large survey, see `read_trees`."""
+        """The whole table, in memory. Its rows with the status "unresolved" are no trees. See also `read_trees`."""
         import geopandas as gpd
 
         self._folder.require_trees()
