@@ -20,9 +20,8 @@ from canopyslope.io.storage.folder import Folder
 def open_bands(folder: Folder, name: str) -> xr.Dataset:
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    with folder.open(name) as stream:
-        size = stream.seek(0, os.SEEK_END)
-    with _open(folder, name, size) as file:
+    size = _size(folder, name)
+    with open_cog(folder, name, size) as file:
         dtype, geobox = np.dtype(file.dtypes[0]), GeoBox(file.shape, file.transform, file.crs)
         chunks = da.core.normalize_chunks(DEFAULT_CHUNK_SIZE, file.shape)
         variables = {}
@@ -35,16 +34,22 @@ def open_bands(folder: Folder, name: str) -> xr.Dataset:
     return xr.Dataset(variables, grid_coords(geobox))
 
 
-def _open(folder: Folder, name: str, size: int) -> Any:
+def open_cog(folder: Folder, name: str, size: int | None = None) -> Any:
+    """As `rasterio.open`. Knowing the size of a remote file saves a request."""
     if folder.is_local:
         return rasterio.open(folder.locate(name))
     from canopyslope.io.storage.remote import open_remote
 
-    return open_remote(folder.locate(name), size, driver="GTiff")
+    return open_remote(folder.locate(name), size or _size(folder, name), driver="GTiff")
+
+
+def _size(folder: Folder, name: str) -> int:
+    with folder.open(name) as stream:
+        return stream.seek(0, os.SEEK_END)
 
 
 def _read(folder: Folder, name: str, size: int, band: int, block_info: Any = None) -> np.ndarray:
-    with _open(folder, name, size) as file:
+    with open_cog(folder, name, size) as file:
         return file.read(
             band, window=rasterio.windows.Window.from_slices(*block_info[None]["array-location"])
         )
