@@ -38,7 +38,7 @@ def digest(content: Any) -> str | None:
 class RunFolder:
     """A finished run. A change to any of its files needs a new FORMAT_VERSION, and a reader of the old."""
 
-    FORMAT_VERSION = 2
+    FORMAT_VERSION = 3
 
     SUMMARY = "summary.json"
     REPORT = "report.html"

@@ -54,7 +54,7 @@ def test_bad_input_is_one_line_and_exit_2(run, tmp_path, options, said):
 def test_results_go_to_stdout_and_progress_to_stderr(run, tmp_path):
     code, out, error = run("--dsm", "dsm.tif", "--bounds", "450010", "5149930", "450070", "5149990")
     summary = json.loads((tmp_path / "[red]out/summary.json").read_text())
-    assert (code, summary["format_version"], summary["grid"]["shape"]) == (0, 2, [60, 60])
+    assert (code, summary["format_version"], summary["grid"]["shape"]) == (0, 3, [60, 60])
     assert f"{summary['biomass']['trees']} trees" in out
     assert "[red]out" in out
     assert "Maps and trees: 1/1" in error
