@@ -1,6 +1,7 @@
 """A moto S3 server on loopback. Import the fixture: `from object_storage import s3_bucket`."""
 
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -12,11 +13,27 @@ ACCESS_KEY, SECRET_KEY = "dummy-access-key", "dummy-secret-key"
 
 # A process of its own, because GDAL may hold the GIL while it waits. It ends when its stdin closes.
 _SERVER = """
-import os, sys
-from moto.server import ThreadedMotoServer
-server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-server.start()
-print(server.get_host_and_port()[1], flush=True)
+import collections, json, os, sys, threading
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import make_server
+
+moto, counts, lock = DomainDispatcherApplication(create_backend_app), collections.Counter(), threading.Lock()
+
+def counting(request, respond):
+    with lock:
+        if request["PATH_INFO"] == "/traffic":
+            respond("200 OK", [])
+            body = json.dumps(counts).encode()
+            counts.clear()
+            return [body]
+        body = b"".join(moto(request, respond))
+        fetched = request["REQUEST_METHOD"] == "GET" and "list-type" not in request["QUERY_STRING"]
+        counts.update(requests=1, read=len(body) * fetched, written=int(request.get("CONTENT_LENGTH") or 0))
+        return [body]
+
+server = make_server("127.0.0.1", 0, counting, threaded=True)
+threading.Thread(target=server.serve_forever, daemon=True).start()
+print(server.server_port, flush=True)
 sys.stdin.read()
 os._exit(0)
 """
@@ -31,6 +48,12 @@ def _server():
         stderr=subprocess.DEVNULL,
     )
     return process, f"127.0.0.1:{int(process.stdout.readline())}"
+
+
+def traffic():
+    """The requests, and the bytes of objects read and written, since this was last called."""
+    with urllib.request.urlopen(f"http://{_server()[1]}/traffic") as answer:
+        return {"requests": 0, "read": 0, "written": 0} | json.load(answer)
 
 
 @pytest.fixture
