@@ -49,36 +49,72 @@ TREE_NAMES: Names = _POSITION | {
         "speciescode spp sp spcd",
         "s",
     ],
-    "wood_density": ["wooddensity wd wsg density rho"],
+    "wood_density": [
+        "wooddensity wd meanwd wsg woodspecificgravity specificgravity basicdensity",
+        "density rho",
+    ],
     "plot": [_PLOT, _STAND],
     "id": ["treeid treeno treenr treenumber tree tag", "id", "number no nr n"],
+}
+GIRTH = (
+    "girth gbh cbh cap circ circumference circonference circunferencia perimeter perimetre umfang c130 c13"
+)
+_CENSUS = [
+    "census censusid censusno censusyear invyr inventoryyear campaign campagne censo",
+    "year yr measyear measurementyear surveyyear annee jahr ano visit cycle remeasurement",
+    "date exactdate censusdate measurementdate surveydate datum fecha",
+]
+#: For summing the trees of a plot, it also matters which of them count, and for how many.
+STEM_NAMES: Names = {
+    **TREE_NAMES,
+    "girth": [GIRTH],
+    "status": [
+        "alive isalive live living codealive dead isdead snag mortality livedead deadalive vivant mort",
+        "status statuscd treestatus stemstatus plantstatus dfstatus statuscode lifestatus vitalstatus",
+        "state condition treecondition health vitality etat zustand estado",
+    ],
+    "census": _CENSUS,
+    "stem": ["stem stemid stemno stemtag", "subplot subp quadrat"],
+    "expansion": [
+        "treesperha treesha stemsperha stemsha nha nperha tph sph treesperhectare stemsperhectare",
+        "tpa tpaunadj treesperacre stemsperacre treesac",
+        "expansion expansionfactor expfactor expfac expf exp ef treefactor samplingweight",
+        "count treecount ntrees frequency tally",
+    ],
+    "baf": ["baf basalareafactor zahlfaktor"],
+    "area": ["subplotarea subplotsize nestarea samplearea sampledarea tallyarea", "plotarea plotsize"],
+    "radius": ["subplotradius nestradius", "plotradius"],
 }
 PLOT_NAMES: Names = _POSITION | {
     "radius": ["radius plotradius rayon radio", "r"],
     "side": ["side sidelength plotside"],
     "area": ["area plotarea areaha plotareaha sizeha plotsizeha surface surfaceha flache flacheha"],
     "cluster": ["cluster clusterid"],
+    "census": _CENSUS,
     "target": [],
     "plot": [_PLOT, "name", "id", _STAND],
 }
-LABELS = {"species", "plot", "id", "cluster", "wkt"}
+LABELS = {"species", "plot", "id", "cluster", "wkt", "status", "census", "stem"}
 #: A table may have several columns that would do for these, and the first is as good as any.
-ANY_WILL_DO = {"id", "species", "wkt"}
+ANY_WILL_DO = {"id", "species", "wkt", "status", "census", "stem"}
 
 
 def parse_columns(
-    option: str, given: str | Iterable[str] | Mapping[str, str] | None, names: Names
+    option: str, given: str | Iterable[str] | Mapping[str, str] | None, names: Iterable[str]
 ) -> dict[str, str]:
-    """The user's own choice of columns, from a mapping or from text such as `x=E,height=Ht (m)`."""
+    """The user's columns or units for some roles, from a mapping or from text such as `x=E,height=Ht (m)`."""
     if isinstance(given, Mapping):
         chosen = dict(given)
     else:
         texts = [given] if isinstance(given, str) else list(given or [])
         pairs = [pair.partition("=") for text in texts for pair in re.split(r",(?=\s*[\w-]+\s*=)", text)]
         if not all(role.strip() and column.strip() for role, _, column in pairs):
-            raise InputError(
-                f"{option} cannot be '{','.join(texts)}'. Give ROLE=COLUMN pairs, as in x=East,y=North."
+            form = (
+                "UNIT pairs, as in dbh=mm"
+                if option.endswith("units")
+                else "COLUMN pairs, as in x=East,y=North"
             )
+            raise InputError(f"{option} cannot be '{','.join(texts)}'. Give ROLE={form}.")
         chosen = {role.strip().lower().replace("-", "_"): column.strip() for role, _, column in pairs}
     for role in chosen:
         check_choice(f"{option} role", role, list(names))
@@ -113,6 +149,8 @@ def split_unit(name: Any) -> tuple[list[str], float | None]:
     remarks = re.findall(r"[^\W_]+", " ".join(re.findall(r"[(\[](.*?)[)\]]", text)))
     words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"[(\[].*?[)\]]", " ", text))
     unit = next((METRES[word] for word in reversed(remarks) if word in METRES), None)
+    if len(words) > 2 and words[-2] in METRES and words[-1].isdigit() and len(words[-1]) == 4:  # dbh_mm_2020
+        words[-2:] = words[:-3:-1]
     if len(words) > 1 and words[-1] in METRES:
         unit = METRES[words.pop()]
         words = words[:-1] if words[-1] == "in" else words  # "height in m"
@@ -121,9 +159,12 @@ def split_unit(name: Any) -> tuple[list[str], float | None]:
 
 def _fits(words: list[str], names: list[str]) -> bool:
     """A name with a star may stand among other words, as in POINT_X. Numbers, as in h2019, do not count."""
-    return "".join(word for word in words if not word.isdigit()) in names or any(
-        f"*{word}" in names for word in words
+    forms = (
+        "".join(words),
+        "".join(word for word in words if not word.isdigit()),
+        *(f"*{word}" for word in words),
     )
+    return any(form in names for form in forms)
 
 
 def _named(header: Sequence[Any], column: str) -> list[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -27,10 +27,17 @@ from canopyslope.io.tables.column_names import (
     parse_columns,
     split_unit,
 )
+from canopyslope.io.tables.quantities import ACRE, is_density
 from canopyslope.io.tables.spreadsheet import METRES, Sheet, decimal_mark, read_sheets, tidy, to_number
 
 _HEADER_WITHIN = 100  # rows
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "moyenne"}
+#: The roles that are lengths, and their customary units in metres.
+_LENGTHS = dict.fromkeys(["height", "crown_width", "crown_radius", "radius", "side"], 1.0) | {
+    "dbh": 0.01,
+    "girth": 0.01,
+}
+_CODES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
 Row = tuple[int, list[Any]]
 
 
@@ -44,6 +51,8 @@ class FieldTable(NamedTuple):
     name: str
     #: The user's column for each role.
     columns: dict[str, str]
+    #: All the user's columns, and shapes, as they were and indexed as `rows`. Those of a CSV are text.
+    own: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -72,35 +81,41 @@ def read_table(
     needs: Sequence[Sequence[str]],
     columns: Any = None,
     crs: Any = None,
+    units: Mapping[str, float] | None = None,
 ) -> FieldTable:
-    """Read what was given as `option`. Of each group of roles in `needs`, the table must have one."""
+    """Read what was given as `option`. Of each group of roles in `needs`, the table must have one.
+
+    `units` are in metres, and win over the header's. A role whose column is given as "none" is not read.
+    """
     name, own_crs = vectors.name_of(source), _parse_crs(crs, option)
     chosen = parse_columns(f"{option}-columns", columns, names)
-    is_path = isinstance(source, str | os.PathLike)
-    shapes = None
+    names = {role: groups for role, groups in names.items() if chosen.get(role) != "none"}
+    chosen, shapes, own = {role: column for role, column in chosen.items() if role in names}, None, source
     if vectors.is_vector(source):
-        features = vectors.read_features(source, *(["Polygon", "Point"] if "radius" in names else ["Point"]))
-        shapes, source = features.geometry, pd.DataFrame(features.drop(columns="geometry"))
+        own = vectors.read_features(source, *(["Polygon", "Point"] if "side" in names else ["Point"]))
+        shapes, source = own.geometry, pd.DataFrame(own.drop(columns="geometry"))
         names = {role: groups for role, groups in names.items() if role not in ("x", "y", "wkt")}
         needs = [roles for roles in needs if not {"x", "y", "radius"} & set(roles)]
     request = _Request(name, option, names, chosen, needs)
     if isinstance(source, pd.DataFrame):
         source = source.reset_index(drop=source.index.name is None or source.index.name in source)
         header = [tidy(str(column)) for column in source.columns]
-        rows = [(line, [tidy(cell) for cell in row]) for line, row in enumerate(source.to_numpy(object), 1)]
-    elif is_path:
+        cells = source.set_axis(range(1, len(source) + 1))
+        own = cells if shapes is None else own.set_axis(cells.index)
+    elif isinstance(source, str | os.PathLike):
         header, rows = _read_spreadsheet(source, request)
+        own = cells = pd.DataFrame([row for _, row in rows], [line for line, _ in rows], header, dtype=object)
     else:
         raise InputError(f"{option} cannot be a {type(source).__name__}. Give a file or a DataFrame.")
 
     used = _resolve(header, request)
-    if not rows:
+    if not len(cells):
         raise InputError(f"{name} has no rows below its header. Give a table with data.")
     # A column of that name may hold anything, such as a plot's or a crown's shape in a word.
-    if "wkt" in used and ("x" in used or not any("(" in str(row[used["wkt"]]) for _, row in rows)):
+    if "wkt" in used and ("x" in used or not any("(" in str(cell) for cell in cells.iloc[:, used["wkt"]])):
         del used["wkt"]
         _resolve(header, replace(request, names={role: names[role] for role in names if role != "wkt"}))
-    table = _convert(header, rows, used, name)
+    table = _convert(header, cells, used, name, units or {})
     if shapes is not None:
         geometry = gpd.GeoSeries(shapes.to_numpy(), table.index, own_crs or shapes.crs)
     elif "x" in used:
@@ -118,7 +133,7 @@ def read_table(
     taken = {role: str(header[index]) for role, index in used.items()}
     if taken:
         log.info("%s: %s.", name, ", ".join(f"{role} from '{column}'" for role, column in taken.items()))
-    return FieldTable(located, name, taken)
+    return FieldTable(located, name, taken, own)
 
 
 def _from_wkt(texts: pd.Series, crs: pyproj.CRS | None, name: str) -> gpd.GeoSeries:
@@ -191,13 +206,20 @@ def _body(header: list[Any], rows: Iterable[Row], sheet: Sheet, name: str) -> tu
             raise InputError(
                 f"{name}, line {line}: a quotation mark swallows the next rows. Close or remove it."
             )
-        units = [str(cell).strip("()[]").lower() for cell in _as_wide(cells, header)]
-        if cells == header or _is_no_data(filled):
-            if not body and METRES.keys() & units:
-                named = [
-                    f"{column} ({unit})" if unit in METRES else column
-                    for column, unit in zip(header, units, strict=True)
-                ]
+        units = [str(cell).strip("()[]") for cell in _as_wide(cells, header)]
+        is_unit = [unit.lower() in METRES or is_density(unit) for unit in units]
+        if (
+            not body
+            and cells != header
+            and any(is_unit)
+            and not re.search(r"(?<![a-z^-])[0-9]", " ".join(units))
+        ):
+            named = [
+                f"{column} ({unit})" if known else column
+                for column, unit, known in zip(header, units, is_unit, strict=True)
+            ]
+        elif cells == header or _is_no_data(filled):
+            continue
         elif sheet.delimiter and (
             any(cells[len(header) :]) or (sheet.delimiter == " " and len(cells) < len(header))
         ):
@@ -250,9 +272,11 @@ def _resolve(header: Sequence[Any], request: _Request) -> dict[str, int]:
     return {role: indices[0] for role, indices in found.items()}
 
 
-def _convert(header: Sequence[Any], rows: list[Row], used: dict[str, int], name: str) -> pd.DataFrame:
-    lines = [line for line, _ in rows]
-    cells = {role: [row[index] for _, row in rows] for role, index in used.items()}
+def _convert(
+    header: Sequence[Any], given: pd.DataFrame, used: dict[str, int], name: str, units: Mapping[str, float]
+) -> pd.DataFrame:
+    lines = given.index.tolist()
+    cells = {role: [tidy(cell) for cell in given.iloc[:, index].tolist()] for role, index in used.items()}
     table_mark = decimal_mark([cell for role in cells.keys() - LABELS for cell in cells[role]])
     table = pd.DataFrame(index=pd.Index(lines, name="line"))
     for role, column in cells.items():
@@ -261,12 +285,7 @@ def _convert(header: Sequence[Any], rows: list[Row], used: dict[str, int], name:
             table[role] = _one_spelling(labels) if role == "species" else labels
             continue
         mark = decimal_mark(column) or table_mark
-        # Coordinates are in their CRS's unit, and stem diameters in the customary centimetres.
-        unit = (
-            None
-            if role in ("x", "y", "target", "area", "wood_density")
-            else split_unit(header[used[role]])[1] or (0.01 if role == "dbh" else 1.0)
-        )
+        unit = _LENGTHS.get(role) and (units.get(role) or split_unit(header[used[role]])[1] or _LENGTHS[role])
         numbers = []
         for line, cell in zip(lines, column, strict=True):
             try:
@@ -275,13 +294,38 @@ def _convert(header: Sequence[Any], rows: list[Row], used: dict[str, int], name:
                 raise InputError(f"{name}, line {line}: {role} '{cell[:40]}' {error}.") from None
         # No length is zero or negative, so 0 and -9999 stand for "not measured".
         table[role] = numbers if unit is None else np.where(np.array(numbers) > 0, numbers, np.nan)
-        if role == "area":  # in m², unless the header says hectares or no plot could be so small
-            in_hectares = "ha" in re.findall(
-                "[a-z]+", re.sub("(?<=[a-z])Ha", " ha", str(header[used[role]])).lower()
-            )
-            in_hectares |= table[role].max() < 10
-            table[role] = table[role].where(table[role] > 0) * (10_000 if in_hectares else 1)
+        if role in ("height", "dbh", "girth", "target"):
+            table[role] = _without_codes(table[role], unit or 1, f"{name}: '{header[used[role]]}'")
+        if role == "area":
+            table[role] = table[role].where(table[role] > 0) * _square_metres(header[used[role]], table[role])
     return table
+
+
+def _square_metres(column: Any, areas: pd.Series) -> float:
+    """Of the unit of a plot's area: m², unless the header names another or no plot could be so small."""
+    words = set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column)).lower()))
+    if words & {"ac", "acre", "acres"}:
+        return 10_000 * ACRE
+    return 10_000 if "ha" in words or areas.max() < 10 else 1
+
+
+def _without_codes(values: pd.Series, unit: float, column: str) -> pd.Series:
+    """99, 999 and the like mean "not measured" where they stand far above the rest, or are heaped up."""
+    typed = (values / unit).round(6)
+    others = typed[~typed.isin(_CODES)]
+    for code in sorted(set(_CODES).intersection(typed)):
+        marked, near = typed == code, others[others.between(0.9 * code, 1.1 * code)]
+        if code > 1.6 * others.max() or marked.sum() > 2 + 2 * max(near.value_counts(), default=0):
+            log.warning(f"{column} is {code:g} on {lines_of(marked)}, which is taken to mean 'not measured'.")
+            values = values.mask(marked)
+    return values
+
+
+def lines_of(chosen: pd.Series) -> str:
+    """Some rows of a table, for a message."""
+    lines = chosen.index[chosen].astype(str)
+    first = ", ".join(lines[:6]) + ", …" * (len(lines) > 6)
+    return f"line {first}" if len(lines) == 1 else f"{len(lines)} lines ({first})"
 
 
 def _one_spelling(names: list[str | None]) -> list[str | None]:

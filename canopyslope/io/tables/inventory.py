@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import geopandas as gpd
@@ -14,19 +14,42 @@ from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit, proj_crs
-from canopyslope.io.tables.column_names import PLOT_NAMES, TREE_NAMES, parse_columns
+from canopyslope.io.tables.column_names import PLOT_NAMES, STEM_NAMES, TREE_NAMES, parse_columns
 from canopyslope.io.tables.field import FieldTable, read_table
+from canopyslope.io.tables.spreadsheet import METRES
 from canopyslope.io.tables.vectors import polygons_of
+from canopyslope.settings import check_choice
 
 _TALLEST_TREE, _WIDEST_CROWN = 130.0, 100.0  # m
 
 
 def read_field(
-    grid: GeoBox, source: Any, needs: Sequence[Sequence[str]], columns: Any, crs: Any
+    grid: GeoBox,
+    source: Any,
+    needs: Sequence[Sequence[str]],
+    columns: Any,
+    crs: Any,
+    units: Mapping[str, str] | None = None,
 ) -> FieldTable:
-    """Field trees with `x` and `y` in the grid's CRS, NaN where they have no position."""
+    """Field trees with `x` and `y` in the grid's CRS, NaN where they have no position.
+
+    A command that sums their stems gives `units`, even if empty, and also gets the roles of STEM_NAMES.
+    """
+    for unit in (units or {}).values():
+        check_choice("--field-units", unit, list(METRES))
+    names, metres = (
+        TREE_NAMES if units is None else STEM_NAMES,
+        {role: METRES[unit] for role, unit in (units or {}).items()},
+    )
     table = read_table(
-        source, proj_crs(grid), option="--field", names=TREE_NAMES, needs=needs, columns=columns, crs=crs
+        source,
+        proj_crs(grid),
+        option="--field",
+        names=names,
+        needs=needs,
+        columns=columns,
+        crs=crs,
+        units=metres,
     )
     rows, centres = table.rows, shapely.centroid(table.rows.geometry.to_numpy())
     rows["x"], rows["y"] = shapely.bounds(centres)[:, :2].T
@@ -34,9 +57,10 @@ def read_field(
         rows["crown_width"] = 2 * rows["crown_radius"]
     for role, limit in (("height", _TALLEST_TREE), ("crown_width", _WIDEST_CROWN)):
         if role in rows and (rows[role] > limit).any():
+            option = f", or give --field-units {role}=ft" if units is not None and role == "height" else ""
             raise InputError(
                 f"{table.name}, line {rows[role].idxmax()}: no tree has a {role} of {rows[role].max():g} m. "
-                f"Correct the cell, or put the column's unit in the header, as in '{role} (ft)'."
+                f"Correct the cell, or put the column's unit in the header, as in '{role} (ft)'{option}."
             )
     return table
 
@@ -77,7 +101,7 @@ def read_plots(
         chosen = is_centre & chosen.to_numpy()
         shapes[chosen] = shapely.buffer(shapes[chosen], reach[chosen], quad_segs=64, cap_style=style)
     numbers = pd.Series([str(number + 1) for number in range(len(rows))], rows.index)
-    others = {role: rows[role] for role in ("cluster", "target") if role in rows}
+    others = {role: rows[role] for role in ("cluster", "census", "target") if role in rows}
     outlines = gpd.GeoDataFrame(
         {"plot": rows.get("plot", numbers).fillna("#" + numbers)} | others, geometry=shapes, crs=rows.crs
     )

@@ -18,7 +18,12 @@ import pandas as pd
 from canopyslope.errors import InputError, log
 
 METRES = {"m": 1.0, "dm": 0.1, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
-METRES |= dict.fromkeys(["meter", "meters", "metre", "metres"], 1.0) | dict.fromkeys(["foot", "feet"], 0.3048)
+METRES |= dict.fromkeys(["foot", "feet"], 0.3048) | dict.fromkeys(["inch", "inches"], 0.0254)
+METRES |= {
+    prefix + metre: METRES[f"{prefix[:1]}m"]
+    for prefix in ("", "deci", "centi", "milli")
+    for metre in ("meter", "meters", "metre", "metres")
+}
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
