@@ -141,7 +141,7 @@ def morphological_tops(surface, radius, spacing):
 
 
 def mended(surface, spacing):
-    """The surface without pits; and that with its hollows closed, and blurred."""
+    """The surface without pits; that with its hollows closed; and that blurred."""
     filled = surface.astype(float)
     for cell in np.ndindex(surface.shape):
         others = sorted(around(surface, cell, NEIGHBOURS).values())
@@ -153,7 +153,7 @@ def mended(surface, spacing):
         return 0 * z + ndimage.maximum_filter(np.fmax(z, -np.inf), box, mode="constant", cval=-np.inf)
 
     closed = -box_maximum(-box_maximum(filled))
-    smooth = np.where(closed - filled > 2, closed, filled)
+    smooth = closed = np.where(closed - filled > 2, closed, filled)
     for axis, size in enumerate(spacing):
         if reach := int(0.7 / size):
             weights = np.exp(-0.5 * (size * np.arange(-reach, reach + 1) / 0.28) ** 2)
@@ -162,13 +162,13 @@ def mended(surface, spacing):
                 for z in (smooth, 0 * smooth + 1)
             )
             smooth = total / (weight + 0 * smooth)
-    return filled, smooth
+    return filled, closed, smooth
 
 
 def auto_tops(dsm, dtm, spacing, min_height=5):
     """The highest cell around each peak of the mended surface that is no bump on a higher one."""
-    chm, smooth = dsm - dtm, mended(dsm, spacing)[1]
-    heights = mended(chm, spacing)[0]
+    chm, smooth = dsm - dtm, mended(dsm, spacing)[2]
+    heights = mended(chm, spacing)[1]
     peaks = [
         cell
         for cell in valid_cells(smooth)
@@ -192,10 +192,28 @@ def auto_tops(dsm, dtm, spacing, min_height=5):
     return {top for top in tops if chm[top] >= min_height}
 
 
+def envelope(surface, spacing):
+    """The maximum in a square metre: a box of whole cells, and then a window that is no whole number wide."""
+
+    def maximum(z, size, axis, origin=0):
+        return 0 * z + ndimage.maximum_filter1d(
+            np.fmax(z, -np.inf), size, axis, origin=origin, mode="nearest"
+        )
+
+    widths = [max(1 / size, 1) for size in spacing]
+    for axis, width in enumerate(widths):
+        surface = maximum(surface, int((width - 1) // 2) * 2 + 1, axis)
+    for axis, width in enumerate(widths):
+        two = (maximum(surface, 2, axis) + maximum(surface, 2, axis, -1)) / 2
+        shares = np.maximum(1 - abs((width - 1) % 2 - np.arange(3)), 0)
+        surface = np.tensordot(shares, [surface, two, maximum(surface, 3, axis)], 1)
+    return surface
+
+
 def crowns(dsm, dtm, apexes, spacing):
     """For each cell, the index of its apex, or −1."""
-    chm, (filled, smooth) = dsm - dtm, mended(dsm, spacing)
-    heights = mended(chm, spacing)[0]
+    chm, (filled, _, smooth) = dsm - dtm, mended(dsm, spacing)
+    heights = mended(chm, spacing)[1]
     gradient = np.nan_to_num(np.gradient(np.pad(smooth, 1, constant_values=np.nan), *spacing))[:, 1:-1, 1:-1]
     uphill, stride = gradient / (np.hypot(*gradient) + 0.5), max(round(0.5 / max(spacing)), 1)
 
@@ -212,11 +230,12 @@ def crowns(dsm, dtm, apexes, spacing):
                 distance = math.hypot(*offset * spacing)
                 cosine = -uphill[:, *cell] @ (offset * spacing) / distance
                 costs[tree][cell] = (distance + 2.2 * rises[cell]) * (1 + 1.6 * (1 - cosine))
+                costs[tree][cell] *= 2 if smooth[apex] - smooth[cell] >= (1.8 + 0.25 * chm[apex]) / 2 else 1
     claimed = np.where(np.isfinite(costs).any(axis=0), costs.argmin(axis=0), -1)
 
-    numbers = np.full(dsm.shape, -1)
+    numbers, outer = np.full(dsm.shape, -1), envelope(np.where(np.isnan(dsm), filled, dsm), spacing)
     for tree, apex in enumerate(apexes):
-        too_deep = filled[apex] - filled + 0.25 * (dtm[apex] - dtm) >= 1.8 + 0.25 * chm[apex]
+        too_deep = outer[apex] - outer + 0.5 * (dtm[apex] - dtm) >= 1.8 + 0.25 * chm[apex]
         pieces = ndimage.label((claimed == tree) & ~too_deep)[0]
         numbers[pieces == pieces[apex]] = tree
     numbers, missing = (

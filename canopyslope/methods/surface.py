@@ -2,6 +2,9 @@
 
 A pulse that went deep into a crown, or a cell that none hit, would cut that crown in two. So, in this order:
 no cell stays under its third lowest neighbour; hollows between branches are closed; and shoots are blurred.
+
+A cell holds its highest return, so a large cell bridges the gaps between pulses and shoots, and a small one looks
+into them. Crowns would shrink with the cells. They are therefore measured on the `envelope`, which has one scale.
 """
 
 from __future__ import annotations
@@ -11,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.methods.cells.disk import cells_within
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.kernel import Spacing, inner, kernel
 
 GAP_HEIGHT = 2.0  # m; lower vegetation is no canopy
 BLUR = 0.28  # m; the size of a shoot, as the σ of a Gaussian
 PIT_RADIUS, PIT_DEPTH = 0.55, 2.0  # m; a hollow so narrow and so deep is a way between branches
 MEND_REACH = 2 * PIT_RADIUS + 2.5 * BLUR  # m, and a cell more
+FOOTPRINT = 1.0  # m; the side of the square whose highest return is the envelope
 FEWEST_NEIGHBOURS = 6  # valid ones, for a cell to be mended; the corner of a missing tile has five
 
 
@@ -28,15 +32,15 @@ class Surface(NamedTuple):
     filled: np.ndarray
     #: `filled` with its hollows closed, and blurred.
     smooth: np.ndarray
-    #: The plain CHM, the same without pits, and the ground.
+    #: The plain CHM, the same without pits and hollows, and the ground.
     chm: np.ndarray
     heights: np.ndarray
     dtm: np.ndarray
 
     @classmethod
     def level(cls, chm: np.ndarray, spacing: Spacing) -> Surface:
-        filled, smooth = _mend(chm, spacing)
-        return cls(chm, filled, smooth, chm, filled, np.zeros(chm.shape, np.float32))
+        filled, closed, smooth = _mend(chm, spacing)
+        return cls(chm, filled, smooth, chm, closed, np.zeros(chm.shape, np.float32))
 
     @classmethod
     def unmended(cls, cells: np.ndarray, chm: np.ndarray, dtm: np.ndarray) -> Surface:
@@ -44,18 +48,45 @@ class Surface(NamedTuple):
 
     def on(self, dtm: np.ndarray, dsm: np.ndarray, spacing: Spacing) -> Surface:
         """The same heights on their real ground."""
-        return Surface(dsm, *_mend(dsm, spacing), self.chm, self.heights, dtm)
+        filled, _, smooth = _mend(dsm, spacing)
+        return Surface(dsm, filled, smooth, self.chm, self.heights, dtm)
 
 
-def _mend(cells: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
-    filled = fill_pits(cells)
+def _mend(cells: np.ndarray, spacing: Spacing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells after each of the three steps."""
+    closed = filled = fill_pits(cells)
     high, wide = cells_within(PIT_RADIUS, spacing)
-    smooth = filled
     if high or wide:
-        closed = -_box_maximum(-_box_maximum(filled, high, wide), high, wide)
-        smooth = np.where(closed - filled > np.float32(PIT_DEPTH), closed, filled)
+        lid = -_box_maximum(-_box_maximum(filled, high, wide), high, wide)
+        closed = np.where(lid - filled > np.float32(PIT_DEPTH), lid, filled)
     down, across = gaussian(BLUR, spacing)
-    return filled, blur(smooth, down, across) if len(down) * len(across) > 1 else smooth
+    return filled, closed, blur(closed, down, across) if len(down) * len(across) > 1 else closed
+
+
+def envelope(surface: Surface, spacing: Spacing) -> np.ndarray:
+    """The highest cell in a square of FOOTPRINT around each. Larger cells stay as they are."""
+    outer = np.where(np.isnan(surface.cells), surface.filled, surface.cells)
+    whole, parts = np.divmod(np.maximum(FOOTPRINT / np.array(spacing) - 1, 0) / 2, 1)
+    if whole.any():
+        outer = _box_maximum(outer, int(whole[0]), int(whole[1]))
+    for step, part in zip((outer.shape[1], 1), parts.astype(np.float32), strict=True):
+        if part:
+            z, outer = outer.ravel(), outer.copy()
+            _widen(z[: -2 * step], z[2 * step :], part, outer.ravel()[step:-step])
+    return outer
+
+
+@inner
+def _widen(before: np.ndarray, after: np.ndarray, part: float, z: np.ndarray) -> None:
+    """Raises `z` to the maximum of a window that takes in `part` of a cell on either side.
+
+    That is interpolated between windows of one, two and three cells. One of two is the mean of its two positions.
+    """
+    zero, lesser_part = np.float32(0), min(part, np.float32(1) - part)
+    for cell in range(len(z)):
+        one, other = before[cell] - z[cell], after[cell] - z[cell]
+        one, other = one if one > 0 else zero, other if other > 0 else zero
+        z[cell] += part * (one if one > other else other) + lesser_part * (other if one > other else one)
 
 
 def gaussian(sigma: float, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from canopyslope.methods.cells.disk import cells_within
 from canopyslope.methods.crowns.delineator import Delineator, View
 from canopyslope.methods.crowns.growth import CROWN_REACH, claim_cells, trimmed
 from canopyslope.methods.kernel import Spacing
-from canopyslope.methods.surface import GAP_HEIGHT, Surface, blur, gaussian
+from canopyslope.methods.surface import GAP_HEIGHT, Surface, blur, envelope, gaussian
 from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.window import Detector
 
@@ -70,9 +70,10 @@ class ReliefCrowns(Delineator):
 
     def _grow(self, surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
         claimed = claim_cells(surface._replace(smooth=self._raised(surface.smooth, BORDERS)), apexes, spacing)
-        filled = self._raised(surface.filled, BASE)
-        filled.flat[apexes] = surface.filled.take(apexes)
-        return trimmed(claimed, surface._replace(filled=filled), apexes)
+        outer = envelope(surface, spacing)
+        raised = self._raised(outer, BASE)
+        raised.flat[apexes] = outer.take(apexes)
+        return trimmed(claimed, raised, surface, apexes)
 
     def _raised(self, cells: np.ndarray, metres: float) -> np.ndarray:
         assert self.index is not None

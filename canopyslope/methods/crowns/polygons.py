@@ -16,7 +16,7 @@ from canopyslope.methods.crowns.delineator import Delineator, View
 from canopyslope.methods.crowns.growth import NO_CROWN, grow_crowns, trimmed
 from canopyslope.methods.crowns.profile import Crowns
 from canopyslope.methods.kernel import Spacing
-from canopyslope.methods.surface import GAP_HEIGHT, Surface
+from canopyslope.methods.surface import GAP_HEIGHT, Surface, envelope
 from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.peaks import find_peaks
 from canopyslope.methods.treetops.window import Detector
@@ -109,12 +109,10 @@ class Drawn(Delineator):
         numbers.flat[cells] = number_of[owners]
         if self.are_boxes:
             # A box holds more than its crown: in its corners, only what hangs together with the top is kept.
-            shaped = surface.filled.copy()
+            shaped = envelope(surface, detector.spacing)
             middle = cells[(outward <= ROUND) & (numbers.take(cells) != NO_CROWN)]
-            shaped.flat[middle] = surface.filled.take(apexes[trees][numbers.take(middle)])
-            numbers = trimmed(
-                numbers, surface._replace(filled=shaped, dtm=np.zeros_like(shaped)), apexes[trees]
-            )
+            shaped.flat[middle] = shaped.take(apexes[trees][numbers.take(middle)])
+            numbers = trimmed(numbers, shaped, surface._replace(dtm=np.zeros_like(shaped)), apexes[trees])
         return Treetops.paired(apexes[trees], tops[trees]), numbers
 
 

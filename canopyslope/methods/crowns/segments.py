@@ -18,7 +18,7 @@ from canopyslope.methods.cells.disk import cells_within
 from canopyslope.methods.crowns.delineator import Delineator, View
 from canopyslope.methods.crowns.growth import CROWN_REACH, NO_CROWN, claim_cells, trimmed
 from canopyslope.methods.kernel import kernel
-from canopyslope.methods.surface import GAP_HEIGHT, Surface
+from canopyslope.methods.surface import GAP_HEIGHT, Surface, envelope
 from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.window import Detector
 
@@ -72,7 +72,8 @@ class SegmentedCrowns(Delineator):
         # A tree that won not even the segment of its own apex is part of the one that did.
         kept = claimed.take(apexes) == np.arange(len(apexes))
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, NO_CROWN), NO_CROWN).astype(np.int32)
-        return treetops.without(apexes[~kept]), trimmed(numbers[claimed], surface, apexes[kept])
+        outer = envelope(surface, detector.spacing)
+        return treetops.without(apexes[~kept]), trimmed(numbers[claimed], outer, surface, apexes[kept])
 
 
 @kernel
