@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from typing import Any
@@ -84,7 +84,7 @@ class MapStore:
     chunk_shape: tuple[int, int]
     dtypes: Mapping[str, np.dtype]
     #: Of the layers of integers that declare one.
-    fill_values: Mapping[str, int]
+    fill_values: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def create(
@@ -121,7 +121,7 @@ class MapStore:
         for name, (_, layer_attrs) in layers.items():
             # xarray masks a fill value and so turns integers into floats, so they have one only if need be.
             fill = np.nan if dtypes[name].kind == "f" else 0 if sparse else None
-            layout = {"shape": store.shape, "chunks": store.chunk_shape, "dtype": dtypes[name]}
+            layout: dict[str, Any] = {"shape": store.shape, "chunks": store.chunk_shape, "dtype": dtypes[name]}
             described = plain_json({**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]})
             create(name, **layout, fill_value=fill, attributes=described)
         zarr.consolidate_metadata(files, zarr_format=2)
