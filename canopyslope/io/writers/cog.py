@@ -5,10 +5,13 @@ GDAL's COG driver does not serve: it compresses in one process, and reads the wh
 
 from __future__ import annotations
 
+import operator
 import os
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import accumulate, islice, product
 from typing import Any, NamedTuple
@@ -27,6 +30,7 @@ from canopyslope.io.writers.tiff import TILE, Key, compress, level_shapes, save_
 from canopyslope.io.writers.zarr_store import CODEC, MapStore, blocks_under, missing_cells, write_maps
 
 _BRANCH_LEVELS = 3  # so one job compresses 8 × 8 tiles and their overviews
+_REMOTE_THREADS = 4  # of the one job that makes a COG from object storage
 _DIRECTIONS = {"aspect"}  # the mean of 359° and 1° is not 180°
 _OUR_NODATA = {"crown_id": 0, "spike": 255, "top_dsm": 255, "top_chm": 255}
 
@@ -76,7 +80,7 @@ def write_cogs(
 ) -> None:
     """`run` gives the results of a stage of jobs, in their order. The `others` go beside the copying."""
     jobs = [cog.jobs() for cog in cogs]
-    branches = iter(run("Compressing", [job for own in jobs for job in own]))
+    branches = iter(run("Compressing", [job for own in jobs for job in own]) if any(jobs) else [])
     copying = [
         partial(cog.finish, list(islice(branches, len(own)))) for cog, own in zip(cogs, jobs, strict=True)
     ]
@@ -103,7 +107,9 @@ class Cog:
     filename: str
 
     def jobs(self) -> list[partial[Branch]]:
-        """Each compresses one branch."""
+        """Each compresses one branch. In object storage there are none, or every tile would be fetched twice."""
+        if not self.store.folder.is_local:
+            return []
         level, store = min(len(level_shapes(self.store.shape)) - 1, _BRANCH_LEVELS), self.store
         written: dict[tuple[int, int], set[tuple[str, int, int]]] = defaultdict(set)
         for name in self.names:
@@ -114,6 +120,9 @@ class Cog:
 
     def finish(self, branches: Sequence[Branch]) -> None:
         """Makes the few overviews above the branches, and copies all tiles into place."""
+        if not self.store.folder.is_local:
+            self._finish_from_a_copy()
+            return
         roots = {branch.root: branch.name for branch in branches}
         top = len(level_shapes(self.store.shape)) - 1, 0, 0
         if roots and top not in roots:
@@ -136,7 +145,25 @@ class Cog:
             }
         filler = None if dtype.kind == "f" or not nodata else compress(self._blank)
         with self.folder.publish(self.filename) as path:
-            save_pyramid(path, self.store.shape, description, tiles, self.scratch.read_ranges, filler)
+            save_pyramid(path, self.store.shape, description, tiles, self.scratch.read, filler)
+
+    def _finish_from_a_copy(self) -> None:
+        """Fetches each chunk once, to this worker's disk."""
+        store = self.store
+        chunks = [f"{name}/{row}.{col}" for name in self.names for row, col in store.written(name)]
+        with tempfile.TemporaryDirectory(prefix="canopyslope-") as path:
+            local = Folder(path)
+            cog = replace(self, store=replace(store, folder=local / "maps"), scratch=local / "tiles")
+
+            def fetch(name: str) -> None:
+                cog.store.folder.write(name, store.folder.read(name))
+
+            with ThreadPoolExecutor(_REMOTE_THREADS) as pool:
+                list(pool.map(fetch, [".zmetadata", *chunks]))
+                branches = list(pool.map(operator.call, cog.jobs()))
+            for name in self.names:
+                cog.store.folder.remove(name)
+            cog.finish(branches)
 
     @property
     def _coding(self) -> tuple[np.dtype, float | None]:
@@ -184,8 +211,6 @@ class Cog:
         build = None  # type: ignore[assignment]
         if root[0] < len(level_shapes(self.store.shape)) - 1:
             self.scratch.write(f"{name}.root", CODEC.encode(tile))
-        # In the file's order, so that a row of tiles is fetched in one request.
-        compressed = dict(sorted(compressed.items()))
         self.scratch.write(name, b"".join(compressed.values()))
         return Branch(name, root, {key: len(content) for key, content in compressed.items()})
 

@@ -10,8 +10,6 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -85,7 +83,7 @@ def save_pyramid(
     shape: tuple[int, int],
     description: dict[int, Tag],
     tiles: dict[Key, tuple[str, int, int]],
-    read_spool: Callable[[str, list[tuple[int, int]]], list[bytes]],
+    read_spool: Callable[[str, int, int], bytes],
     filler: bytes | None,
 ) -> None:
     """Writes the file. `description` holds the tags of any GeoTIFF with the same bands and corner.
@@ -102,13 +100,10 @@ def save_pyramid(
     with open(path, "wb") as file:
         file.write(header(len(header(0, big)), big))
         for level in reversed(range(len(shapes))):
-            places = (
-                tiles.get((level, row, col), ("", 0, 0)) for row, col in np.argwhere(sizes[level]).tolist()
-            )
-            for spool, run in groupby(places, itemgetter(0)):
-                ranges = [(start, start + size) for _, start, size in run]
-                for tile in read_spool(spool, ranges) if spool else [filler or b""] * len(ranges):
-                    file.writelines([struct.pack("<I", len(tile)), tile, tile[-4:]])
+            for row, col in np.argwhere(sizes[level]).tolist():
+                spool, start, size = tiles.get((level, row, col), ("", 0, 0))
+                tile = read_spool(spool, start, start + size) if spool else filler or b""
+                file.writelines([struct.pack("<I", len(tile)), tile, tile[-4:]])
 
 
 def _header(

@@ -121,7 +121,11 @@ class MapStore:
         for name, (_, layer_attrs) in layers.items():
             # xarray masks a fill value and so turns integers into floats, so they have one only if need be.
             fill = np.nan if dtypes[name].kind == "f" else 0 if sparse else None
-            layout: dict[str, Any] = {"shape": store.shape, "chunks": store.chunk_shape, "dtype": dtypes[name]}
+            layout: dict[str, Any] = {
+                "shape": store.shape,
+                "chunks": store.chunk_shape,
+                "dtype": dtypes[name],
+            }
             described = plain_json({**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]})
             create(name, **layout, fill_value=fill, attributes=described)
         zarr.consolidate_metadata(files, zarr_format=2)

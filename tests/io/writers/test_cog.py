@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 import rioxarray
-from object_storage import s3_bucket  # noqa: F401
+from object_storage import s3_bucket, traffic  # noqa: F401
 from odc.geo.geobox import GeoBox
 from rio_cogeo import cog_validate
 from written_maps import TRANSFORM, failing_halfway, some_maps
@@ -166,6 +166,17 @@ def test_memory_holds_a_few_tiles_and_never_the_layer(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * 4096**2 / 3
+
+
+@pytest.mark.parametrize("chunks", [300, 1024])
+def test_a_cog_in_object_storage_costs_about_its_size_in_downloads(s3_bucket, chunks):  # noqa: F811
+    layer = some_maps((1100, 1100)).height
+    traffic()
+    to_cog(layer.chunk(chunks), f"{s3_bucket}/a.tif")
+    used, content = traffic(), Folder(s3_bucket).read("a.tif")
+    assert used["read"] < 1.1 * len(content) and used["requests"] < 150
+    with rasterio.MemoryFile(content) as file:
+        np.testing.assert_array_equal(read(file.name), layer)
 
 
 @pytest.mark.parametrize("where", ["disk", "s3"])
