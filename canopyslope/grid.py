@@ -123,6 +123,9 @@ def grid_coords(geobox: GeoBox) -> xr.Coordinates:
     if geobox.crs is not None:
         mapping |= geobox.crs.proj.to_cf()
         mapping["spatial_ref"] = mapping["crs_wkt"]
+    if a.b or a.d:  # no axis has a coordinate of its own, so the cells are numbered, as odc-geo does
+        numbers = {name: np.arange(size) + 0.5 for name, size in (("y", rows), ("x", cols))}
+        return xr.Coordinates({**numbers, "spatial_ref": ((), 0, mapping)})
     centres = {"y": a.f + a.e * (np.arange(rows) + 0.5), "x": a.c + a.a * (np.arange(cols) + 0.5)}
     unit, degrees = metres_per_unit(geobox), geobox.crs is not None and geobox.crs.geographic
     axes = {}

@@ -10,6 +10,7 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError
+from canopyslope.io.rasters.maps import open_grid
 
 _GRID_ATTRS = {"grid_mapping", "coordinates", "_CRS"}
 _NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata")  # as rioxarray reads them
@@ -27,11 +28,13 @@ def gridded_layers(maps: xr.Dataset | xr.DataArray) -> tuple[dict[str, xr.Variab
     layers = {str(name): _layer(str(name), layer) for name, layer in maps.items() if layer.ndim}
     if not layers:
         raise InputError("There is no layer to write. Give variables with the dimensions y and x.")
-    if not {"x", "y"} <= set(maps.coords):
-        raise InputError("The maps have no x and y coordinates. Assign those of the cells' centres.")
 
     mapping = maps.variables.get(maps.rio.grid_mapping)
     stated = [float(number) for number in getattr(mapping, "attrs", {}).get("GeoTransform", "").split()]
+    if any(stated[2::2]):  # rotated
+        return layers, open_grid(maps, "the maps")
+    if not {"x", "y"} <= set(maps.coords):
+        raise InputError("The maps have no x and y coordinates. Assign those of the cells' centres.")
     left, width, _, top, _, height = stated or [np.nan] * 6
     left, width = _axis("x", maps.x.values, left, width)
     top, height = _axis("y", maps.y.values, top, height)
