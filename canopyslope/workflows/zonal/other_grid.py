@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import pairwise, product
 from typing import Any
@@ -16,7 +16,9 @@ from affine import Affine
 from dask.highlevelgraph import HighLevelGraph
 from odc.geo.geobox import GeoBox
 
+from canopyslope.errors import InputError, log
 from canopyslope.grid import Window, chunk_edges, grid_coords
+from canopyslope.io.rasters.files.arrays import map_dims
 from canopyslope.methods.cells.spans import NUDGE
 from canopyslope.workflows.zonal.zones import Zones
 
@@ -35,16 +37,30 @@ class Overlay:
     #: Our CRS and theirs as WKT, if they differ.
     crs: tuple[str, str] | None
     #: Whether their longitudes run past 180°, as those from 0 to 360° do.
-    past_180: bool
+    past_180: bool = False
+    #: Into how many straight pieces the edge of one of their cells is cut. A power of two, so that neighbours agree.
+    pieces: int = 1
 
     @classmethod
     def of(cls, ours: GeoBox, theirs: GeoBox) -> Overlay:
+        overlay = cls(ours.transform, theirs.transform, theirs.shape.yx, None)
+        if (ours.crs is None) != (theirs.crs is None):
+            log.warning("Only one of the two grids has a CRS, so both are taken to be in that one.")
         if ours.crs is None or theirs.crs is None or ours.crs == theirs.crs:
-            return cls(ours.transform, theirs.transform, theirs.shape.yx, None, False)
+            return overlay
         past_180 = theirs.crs.geographic and theirs.boundingbox.right > 180
-        return cls(
-            ours.transform, theirs.transform, theirs.shape.yx, (ours.crs.wkt, theirs.crs.wkt), past_180
-        )
+        overlay = replace(overlay, crs=(ours.crs.wkt, theirs.crs.wkt), past_180=past_180)
+        try:
+            steps = overlay.to_theirs(
+                ours.width / 2 + np.array([0, 1, 0]), ours.height / 2 + np.array([0, 0, 1])
+            )
+        except pyproj.exceptions.ProjError as error:
+            raise InputError(
+                f"{ours.crs.proj.name} cannot be brought to {theirs.crs.proj.name}. Check the CRS of both grids."
+            ) from error
+        side = max(1 / np.hypot(across - here, down - here) for here, across, down in steps)  # in our cells
+        wanted = np.clip(np.nan_to_num(side / _STRAIGHT), 1, _MOST_PIECES)
+        return replace(overlay, pieces=int(2 ** np.ceil(np.log2(wanted))))
 
     def to_ours(self, cols: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = _apply(self.theirs, cols, rows)
@@ -102,18 +118,6 @@ class GridZones:
 
     overlay: Overlay
     place: Place
-    #: Into how many straight pieces each edge of a cell is cut: a power of two, so that neighbours agree on them.
-    pieces: int
-
-    @staticmethod
-    def pieces_at(overlay: Overlay, window: Window) -> int:
-        """From the size of their cells at a window of ours."""
-        cols, rows = overlay.to_theirs(
-            window.left + np.array([0.0, 1, 0]), window.top + np.array([0.0, 0, 1])
-        )
-        side = 1 / min(np.hypot(*np.diff(places)) for places in (cols, rows))
-        wanted = np.clip(side / _STRAIGHT, 1, _MOST_PIECES) if overlay.crs and np.isfinite(side) else 1
-        return int(2 ** np.ceil(np.log2(wanted)))
 
     def near(self, window: Window) -> Zones:
         chunk = self.overlay.chunk(self.place)
@@ -126,28 +130,32 @@ class GridZones:
         return self.take(ids.ravel()).near(window)
 
     def take(self, ids: np.ndarray) -> Zones:
-        chunk, steps = self.overlay.chunk(self.place), np.arange(self.pieces) / self.pieces
+        chunk, pieces = self.overlay.chunk(self.place), self.overlay.pieces
+        steps = np.arange(pieces) / pieces
         across = np.concatenate([steps, np.ones_like(steps), 1 - steps, np.zeros_like(steps)])
         rows, cols = np.divmod(ids[:, None], chunk.shape[1])
-        corners = self.overlay.to_ours(
-            chunk.left + cols + across, chunk.top + rows + np.roll(across, self.pieces)
-        )
+        corners = self.overlay.to_ours(chunk.left + cols + across, chunk.top + rows + np.roll(across, pieces))
         rings = np.stack(corners, axis=2) - 0.5 - NUDGE
         placed = np.isfinite(rings).all(axis=(1, 2))
         return Zones.of_rings(ids[placed], rings[placed]).with_a_cell_each()
 
 
-def on_grid(layers: Mapping[Any, tuple[Any, dict[str, Any]]], geobox: GeoBox, like: Any) -> xr.Dataset:
-    """Arrays with their attributes as a Dataset. If `like` is of xarray, it has the same coordinates."""
-    import odc.geo.xr  # noqa: F401 (gives arrays their `.odc`)
-    import rioxarray  # noqa: F401 (and their `.rio`)
+def on_grid(layers: Mapping[str, tuple[Any, dict[str, Any]]], geobox: GeoBox, like: Any) -> xr.Dataset:
+    """Arrays with their attributes as a Dataset, whose coordinates line up with those of `like`."""
+    import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
-    dims, coords = ("y", "x"), dict(grid_coords(geobox))
+    dims, coords = ("y", "x"), {name: coord.variable for name, coord in grid_coords(geobox).items()}
+    mapping, centres = coords["spatial_ref"], geobox.transform @ Affine.translation(0.5, 0.5)
     if isinstance(like, xr.DataArray | xr.Dataset):
-        dims = like.odc.spatial_dims
-        own = {name: c.variable for name, c in like.coords.items() if c.dims and set(c.dims) <= set(dims)}
-        coords = {"spatial_ref": coords["spatial_ref"].variable} | own  # type: ignore[assignment]
-    maps = xr.Dataset({name: (dims, *layer) for name, layer in layers.items()}, coords)
+        dims = map_dims(like, "The grid")
+        coords = {name: c.variable for name, c in like.coords.items() if c.dims and set(c.dims) <= set(dims)}
+    elif (
+        geobox.axis_aligned
+    ):  # rounded as rioxarray rounds them, or xarray would drop cells when it joins the two
+        coords["x"] = coords["x"].copy(data=centres.a * np.arange(geobox.width) + centres.c)
+        coords["y"] = coords["y"].copy(data=centres.e * np.arange(geobox.height) + centres.f)
+    variables = {name: (dims, *layer) for name, layer in layers.items()}
+    maps = xr.Dataset(variables, coords | {"spatial_ref": mapping})
     return maps.rio.set_spatial_dims(dims[1], dims[0]).rio.write_grid_mapping(inplace=True)
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pyproj
 import pytest
 import shapely
+import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from odc.geo.xr import wrap_xr
@@ -82,6 +83,16 @@ def test_a_grid_with_lon_and_lat_in_any_order_keeps_its_names(layer):
     np.testing.assert_allclose(result, clipped_means(layer.values, TARGETS["degrees"]), atol=1e-4)
 
 
+def test_a_dataset_gives_a_dataset(layer):
+    layers = xr.Dataset({"dv": layer, "flag": layer.notnull().astype("uint8"), "year": 2024})
+    result = regrid(layers, grid(TARGETS["turned"]).to_dataset(name="agb"))
+    assert (list(result), result.dv.units) == (["dv", "flag"], "m")
+    for name in result:
+        np.testing.assert_allclose(
+            result[name], clipped_means(layers[name].values, TARGETS["turned"]), atol=1e-4
+        )
+
+
 def test_nothing_is_computed_until_it_is_asked_for(layer):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         assert regrid(layer.chunk(11), grid(TARGETS["degrees"])).chunks == ((5,), (5,))
@@ -91,9 +102,9 @@ def test_unusable_input_gets_its_cause(tmp_path, layer):
     for source, like, cause in [
         (layer, grid(SOURCE.translate_pix(1000, 0)), "do not overlap"),
         (layer.expand_dims(band=2), layer, "several bands"),
-        (layer, tmp_path / "absent.tif", "absent.tif was not found"),
-        (layer.values, layer, "no place on the map"),
-        (layer.drop_vars(["x", "y", "spatial_ref"]), layer, "no place on the map"),
+        (layer, tmp_path / "absent.tif", "absent.tif does not exist"),
+        (layer.values, layer, "DataArray with x and y coordinates"),
+        (layer.drop_vars(["x", "y", "spatial_ref"]), layer, "no x and y coordinates"),
     ]:
         with pytest.raises(InputError, match=cause):
             regrid(source, like)
