@@ -22,6 +22,7 @@ _HOMES = {
     "open_run": "results.run",
     "open_survey": "io.rasters.survey",
     "plots": "workflows.field.plots",
+    "predictors": "workflows.zonal.predictors",
     "regrid": "workflows.zonal.regrid",
     "run": "workflows.runs.run",
     "stands": "workflows.tonnes.stands",
@@ -54,6 +55,7 @@ if _TYPE_CHECKING:
     from canopyslope.workflows.tonnes.calibrate import calibrate as calibrate
     from canopyslope.workflows.tonnes.correct import correct as correct
     from canopyslope.workflows.tonnes.stands import stands as stands
+    from canopyslope.workflows.zonal.predictors import predictors as predictors
     from canopyslope.workflows.zonal.regrid import regrid as regrid
 else:
 

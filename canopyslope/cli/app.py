@@ -10,7 +10,7 @@ from typing import NoReturn
 import typer
 
 from canopyslope import __version__
-from canopyslope.cli import biomass, export, field, points, report, run
+from canopyslope.cli import biomass, export, field, points, predictors, report, run
 from canopyslope.errors import InputError, compiler_log, log, redact
 
 app = typer.Typer(
@@ -32,6 +32,7 @@ app.command()(field.plots)
 app.command()(biomass.calibrate)
 app.command()(biomass.stands)
 app.command()(biomass.correct)
+app.command()(predictors.predictors)
 app.command()(report.report)
 
 

@@ -13,7 +13,7 @@ from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window
 from canopyslope.io.storage.folder import Folder, is_web
 from canopyslope.io.writers.zarr_store import MapStore, blocks_under
-from canopyslope.results.bands import _open as open_cog
+from canopyslope.results.bands import open_cog
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
 
@@ -39,7 +39,7 @@ class Chunks:
             if has_zarr
             else [DEFAULT_CHUNK_SIZE] * 2
         )
-        store = MapStore(maps, run.geobox.shape.yx, (rows, cols), dict.fromkeys(layers, np.dtype("<f4")))
+        store = MapStore(maps, run.geobox.shape.yx, (rows, cols), dict.fromkeys(layers, np.dtype("<f4")), {})
         return cls(run.files, store, has_zarr, (grid["window"][0], grid["window"][2]), grid["whole_shape"][1])
 
     def occupied(self, run: RunFolder) -> list[Window]:

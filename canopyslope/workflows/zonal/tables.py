@@ -15,6 +15,7 @@ from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
 from canopyslope.errors import InputError
+from canopyslope.grid import Window
 from canopyslope.results.blocks import Chunks
 from canopyslope.results.folder import RunFolder
 from canopyslope.workflows.zonal.walk import Overlap, strips, walk
@@ -82,17 +83,23 @@ class Zonal:
         """A row for each tree in each zone that holds its apex. A run of format 1 has no plain trees."""
         if plain and not self.run.has_plain_trees:
             return pd.DataFrame(columns=[*columns, "zone"], dtype=float)
-        title = "Plain trees" if plain else "Trees"
-        return self._rows(title, polygons, columns, partial(Overlap.trees, columns=columns, plain=plain))
+        listing = partial(Overlap.trees, columns=columns, plain=plain)
+        return self._rows("Plain trees" if plain else "Trees", self._zones(polygons), columns, listing)
 
-    def cells(self, polygons: Any, layers: Sequence[str]) -> pd.DataFrame:
-        """A row for each cell of each zone, but for empty chunks. It suits small zones only."""
-        return self._rows("Reading", polygons, layers, partial(Overlap.values, layers=layers))
+    def cells(self, polygons: Any, layers: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """For each zone in turn, a row for each of its cells on the run's grid."""
+        zones, grid = self._zones(polygons), Window(0, self.run.geobox.height, 0, self.run.geobox.width)
+        for batch in zones.batches(grid):
+            rows = self._rows("Reading", batch, layers, partial(Overlap.values, layers=layers))
+            places = rows.groupby("zone").indices
+            for zone, size in zip(batch.ids, batch.sizes(grid), strict=True):
+                # The cells of chunks without data come last.
+                yield rows.iloc[places.get(zone, []), :-1].reset_index(drop=True).reindex(range(int(size)))
 
     def _rows(
-        self, title: str, polygons: Any, columns: Sequence[str], listing: Callable[..., Any]
+        self, title: str, zones: Zones, columns: Sequence[str], listing: Callable[..., Any]
     ) -> pd.DataFrame:
-        parts = self.measure(title, self._zones(polygons), partial(_listed, listing))
+        parts = self.measure(title, zones, partial(_listed, listing))
         if not parts:
             return pd.DataFrame(columns=[*columns, "zone"], dtype=float)
         rows = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}

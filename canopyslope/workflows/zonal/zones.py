@@ -78,9 +78,9 @@ class Zones:
         spans = np.concatenate([spans, of_circles])
         return spans[np.argsort(spans[:, 0], kind="stable")]
 
-    def sizes(self) -> np.ndarray:
-        """How many cells each holds, on the grid or beyond it."""
-        spans = self.spans(_EVERYWHERE)
+    def sizes(self, window: Window = _EVERYWHERE) -> np.ndarray:
+        """How many cells each holds, by default on the grid or beyond it."""
+        spans = self.spans(window)
         return np.bincount(spans[:, 0], spans[:, 3] - spans[:, 2], len(self))
 
     def with_a_cell_each(self) -> Zones:
