@@ -11,6 +11,7 @@ import shapely
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
 from canopyslope.io.tables.field import FieldTable
+from canopyslope.io.tables.footprints import as_typed, own_columns
 from canopyslope.io.tables.inventory import members, read_field, read_plots
 from canopyslope.methods.field.metrics import HEIGHT_METRICS, THRESHOLDS, lorey_height, plot_metrics
 from canopyslope.methods.field.stepwise import MIN_SAMPLES, stepwise
@@ -18,9 +19,11 @@ from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import folder_of
 from canopyslope.settings import SHRUB_HEIGHT
 from canopyslope.workflows.field import sites
+from canopyslope.workflows.zonal.tables import open_zonal
 
 STAGES = ("before", "after")
 _MIN_COVER = 0.5
+_OUTLINE = ("x", "y", "wkt", "radius", "side", "area")
 _ABOUT = {
     "before, after": f"plain and corrected heights, m, of the cells or first returns above {SHRUB_HEIGHT} m",
     "h10 … h90, hmean": "their deciles and mean",
@@ -59,11 +62,13 @@ def plots(
 
     `plots` holds polygons, or centres with a `radius` or `side` in metres. Heights come from the maps, or
     from the cloud `points`. With `field` trees, Lorey's height is regressed on the deciles and the mean.
+    The table ends with the plots' own columns. `plots_columns` and `field_columns` name columns, as in
+    "x=E,y=N"; `plots_crs` and `field_crs` are by default the file's own, or else the run's.
     """
     run = folder_of(run)
     if field is None and (field_columns, field_crs) != (None, None):
         raise InputError("--field-columns and --field-crs describe field trees. Add --field FILE.")
-    if not points and not {"chm", "chm_corrected"} <= set(run.maps):
+    if not points and not {"chm", "chm_corrected"} <= set(run.summary["layers"]):
         raise InputError(f"{run} lacks the layer chm or chm_corrected. Run it again with both in --layers.")
     given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs)
     trees = (
@@ -106,33 +111,24 @@ def plots(
         summary["field"] = _add_lorey_height(table, given, trees)
         sites.warn_of_feet(trees.name, table["lorey_height"], table["h90_before"])
         summary["regression"] = _regress(table)
-    table = table.reset_index(drop=True)
     summary |= {"table": table.round(4).to_dict("records"), "about": _ABOUT}
-    return Plots(sites.save(run, "plots.json", summary, "plots.csv", table.round(4)), table)
+    own = _other_columns(given, table)
+    summary = sites.save(
+        run, "plots.json", summary, "plots.csv", table.round(4).join(own), [plots, field, points]
+    )
+    return Plots(summary, table.join(as_typed(own, plots)).reset_index(drop=True))
 
 
 def _measure(run: RunFolder, given: FieldTable, points: Any) -> pd.DataFrame:
-    outlines, unit = given.rows.geometry, metres_per_unit(run.geobox)
-    layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.maps]
-    rows = []
-    windows = sites.cells_under(run, layers, outlines.bounds.to_numpy())
-    for name, outline, cells in zip(given.rows["plot"], outlines, windows, strict=True):
-        inside = shapely.intersects_xy(outline, cells["x"][None, :], cells["y"][:, None])
-        values = {layer: pd.Series(cells[layer][inside], dtype=float) for layer in layers}
-        has_data = values[layers[0]].notna().mean() if layers and inside.any() else float(inside.any())
-        in_grid = outline.intersection(shapely.box(*run.geobox.boundingbox)).area / outline.area
-        row = {
-            "plot": name,
-            "x": outline.centroid.x,
-            "y": outline.centroid.y,
-            "area": outline.area * unit**2,
-            "valid_fraction": in_grid * has_data,
-            "mean_slope": values["mean_slope"].mean() if "mean_slope" in values else np.nan,
-        }
-        if not points:
-            canopy = (values["chm"] > SHRUB_HEIGHT) & values["chm_corrected"].notna()
-            row |= plot_metrics(values["chm"][canopy].to_numpy(), values["chm_corrected"][canopy].to_numpy())
-        rows.append(row)
+    outlines = given.rows.geometry
+    layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.summary["layers"]]
+    with open_zonal(run, quiet=True) as zonal:
+        rows = [
+            {"plot": name} | _measure_plot(run, outline, cells.astype(float), with_heights=not points)
+            for name, outline, cells in zip(
+                given.rows["plot"], outlines, zonal.cells(outlines, layers), strict=True
+            )
+        ]
     table = pd.DataFrame(rows, given.rows.index)
     if not table["valid_fraction"].any():
         raise sites.nothing_inside(run, given, "--plots")
@@ -143,6 +139,28 @@ def _measure(run: RunFolder, given: FieldTable, points: Any) -> pd.DataFrame:
             pd.DataFrame([plot_metrics(*pair) for pair in plot_heights(points, run, outlines)], table.index)
         )
     return table
+
+
+def _measure_plot(run: RunFolder, outline: Any, cells: pd.DataFrame, with_heights: bool) -> dict[str, float]:
+    has_data = float(len(cells) > 0) if cells.empty else cells.iloc[:, 0].notna().mean()
+    in_grid = outline.intersection(shapely.box(*run.geobox.boundingbox)).area / outline.area
+    row = {
+        "x": outline.centroid.x,
+        "y": outline.centroid.y,
+        "area": outline.area * metres_per_unit(run.geobox) ** 2,
+        "valid_fraction": in_grid * has_data,
+        "mean_slope": cells["mean_slope"].mean() if "mean_slope" in cells else np.nan,
+    }
+    if with_heights:
+        canopy = cells[(cells["chm"] > SHRUB_HEIGHT) & cells["chm_corrected"].notna()]
+        row |= plot_metrics(canopy["chm"].to_numpy(), canopy["chm_corrected"].to_numpy())
+    return row
+
+
+def _other_columns(given: FieldTable, ours: pd.DataFrame) -> pd.DataFrame:
+    """The user's own, but for those that `plot`, `x`, `y` and `area` stand for."""
+    repeated = [name for role, name in given.columns.items() if role in _OUTLINE or name == role == "plot"]
+    return own_columns(given.own.drop(columns=repeated, errors="ignore"), ours).loc[ours.index]
 
 
 def _add_lorey_height(table: pd.DataFrame, given: FieldTable, field: FieldTable) -> dict[str, Any]:

@@ -10,7 +10,6 @@ import pandas as pd
 import shapely
 
 from canopyslope import __version__
-from canopyslope.engine.ledger import add_products
 from canopyslope.errors import InputError, log
 from canopyslope.io.storage.folder import plain_json
 from canopyslope.io.tables.field import FieldTable
@@ -76,15 +75,19 @@ def warn_of_feet(name: str, field_heights: Any, lidar_heights: Any) -> None:
 
 
 def save(
-    run: RunFolder, summary_name: str, summary: dict[str, Any], table_name: str, table: pd.DataFrame
+    run: RunFolder,
+    summary_name: str,
+    summary: dict[str, Any],
+    table_name: str,
+    table: pd.DataFrame,
+    inputs: list[Any],
 ) -> dict[str, Any]:
     """Write a result into the run's folder, and give its summary as it was written."""
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
-    with run.files.expecting_to_write():
-        add_products(run.files, [summary_name, table_name])
-        run.files.write(table_name, for_excel(table))
-        run.files.write_json(summary_name, summary)
-    refresh_report(run)
+    with run.writing(inputs) as drafts:
+        drafts.write(table_name, for_excel(table))
+        drafts.write_json(summary_name, summary)
+        refresh_report(run)
     return summary
 
 

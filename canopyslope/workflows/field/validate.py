@@ -131,7 +131,10 @@ def validate(
         "about": _ABOUT,
     }
     return Validation(
-        sites.save(run, "validation.json", summary, "validation_matches.csv", matches.round(3)), matches
+        sites.save(
+            run, "validation.json", summary, "validation_matches.csv", matches.round(3), [field, plots]
+        ),
+        matches,
     )
 
 

@@ -183,6 +183,15 @@ def test_polygons_and_centres_with_a_size_are_the_same_plots(run, centres, tmp_p
         pd.testing.assert_frame_equal(cs.plots(run, plots).table, expected)
 
 
+def test_plots_keep_the_users_ids_and_never_replace_their_file(run, centres, tmp_path):
+    shots = 197_120_500_300_123_457 + np.arange(len(centres))
+    centres.drop(columns="plot").assign(shot_number=shots).to_csv(tmp_path / "shots.csv", index=False)
+    assert cs.plots(run, tmp_path / "shots.csv", radius=5).table.shot_number.tolist() == shots.tolist()
+    assert pd.read_csv(f"{run.path}/plots.csv").shot_number.tolist() == shots.tolist()
+    with pytest.raises(cs.InputError, match="its input"):
+        cs.plots(run, f"{run.path}/plots.csv")
+
+
 def test_regression_recovers_how_the_field_heights_were_made(cli, run, centres, tmp_path):
     h90 = cs.plots(run, centres, radius=10).table.h90_after
     # With basal areas as 1 : 4, Lorey's height is h90 + (−3 + 4·2) / 5. The trees have no positions.
@@ -226,7 +235,7 @@ def test_overwriting_takes_our_field_checks_and_leaves_the_users_plots_csv(fores
     survey, own = cs.open_survey(forest.dtm, forest.dsm), tmp_path / "plots.csv"
     own.write_text(content := centres.to_csv(index=False))
     run = cs.run(survey, tmp_path, quiet=True)
-    with pytest.raises(InputError, match="in the way"):
+    with pytest.raises(InputError, match="its input"):
         cs.plots(run, own, radius=5)
     cs.validate(run, field)
     cs.run(survey, tmp_path, window_radius=3, overwrite=True, quiet=True)
