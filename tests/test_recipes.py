@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 
 import canopyslope as cs
 
@@ -178,3 +179,12 @@ def test_boxes_in_pixels_become_the_trees_under_them(recipe, own, tmp_path):
     )
     found = variables["run"].trees
     assert (len(found), len(found.merge(trees, on=["x", "y"])) > 16) == (20, True)
+
+
+def test_a_model_from_the_predictors_maps_the_true_biomass(recipe, tmp_path):
+    variables, _ = recipe("biomass_model")
+    rmse, truth = variables["scores"].RMSE, variables["at"].agb
+    assert rmse["corrected heights and trees"] < 0.8 * rmse["plain heights"]
+    with rasterio.open(tmp_path / "biomass_model/biomass.tif") as file:
+        assert file.read(1).mean() == pytest.approx(truth.mean(), rel=0.05)
+        assert np.corrcoef(file.read(1).ravel(), truth)[0, 1] > 0.7
