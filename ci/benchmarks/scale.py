@@ -1,8 +1,10 @@
 """What limits a large or an awkward survey.
 
-python ci/benchmarks/scale.py serial [SQUARE_KM] [--folder DIR]   the time in which only one core can work
-python ci/benchmarks/scale.py stands [SQUARE_KM] [--folder DIR]   stands, calibrate and correct against the run
-python ci/benchmarks/scale.py scattered                           plots far apart against the same side by side
+python ci/benchmarks/scale.py serial [SQUARE_KM] [--folder DIR]      the time in which only one core can work
+python ci/benchmarks/scale.py stands [SQUARE_KM] [--folder DIR]      stands, calibrate and correct against the run
+python ci/benchmarks/scale.py predictors [SQUARE_KM] [--folder DIR]  a 25 m grid and 100,000 footprints against it
+python ci/benchmarks/scale.py scattered                              plots far apart against the same side by side
+python ci/benchmarks/scale.py apart                                  sums on two tiles 300 km apart, and side by side
 """
 
 import argparse
@@ -15,8 +17,10 @@ import geopandas as gpd
 import laspy
 import mirrored
 import numpy as np
+import rasterio
+import rioxarray
 import shapely
-from measure import measure
+from measure import Measurement, measure
 
 import canopyslope as cs
 
@@ -84,6 +88,78 @@ def stands(folder: Path, scratch: Path, square_km: float) -> None:
     print(f"report.html: {(out / 'report.html').stat().st_size / 1e6:.1f} MB")
 
 
+def write_grid(path: Path, run: cs.Run, cell: float) -> None:
+    """A raster without cells, on a grid over the run."""
+    west, south, east, north = run.maps.rio.bounds()
+    shape = round((east - west) / cell), round((north - south) / cell)
+    transform = rasterio.Affine(cell, 0, west, 0, -cell, north)
+    rasterio.open(
+        path, "w", "GTiff", *shape, 1, run.crs, transform, "uint8", tiled=True, sparse_ok=True
+    ).close()
+
+
+def predictors(folder: Path, scratch: Path, square_km: float) -> None:
+    dtm, dsm = mirrored.make(folder, square_km)
+    out, count = scratch / "out", round(100_000 * square_km / 160)
+    jobs = {"run": measure([*COMMAND, "run", "--dtm", dtm, "--dsm", dsm, "-o", out])}
+    run = cs.open_run(out)
+    write_grid(scratch / "grid.tif", run, 25)
+    x, y = np.random.default_rng(0).uniform(*np.reshape(run.maps.rio.bounds(), (2, 2)), (count, 2)).T
+    shots = gpd.GeoDataFrame(
+        {"shot_number": 2**57 + np.arange(count)}, geometry=shapely.points(x, y), crs=run.crs
+    )
+    shots.to_crs(4326).to_parquet(scratch / "shots.parquet")
+    for title, words in {
+        "a 25 m grid": ["--like", scratch / "grid.tif", "-o", scratch / "p.tif"],
+        f"{count:,} footprints": [
+            "--at",
+            scratch / "shots.parquet",
+            "--radius",
+            12.5,
+            "-o",
+            scratch / "p.parquet",
+        ],
+    }.items():
+        jobs[title] = best([*COMMAND, "predictors", out, *words, "--overwrite"])
+    show(jobs, f"{square_km:g} km²")
+
+
+def apart(folder: Path, scratch: Path, square_km: float) -> None:
+    """Two tiles of 1 km², the second to the east of the first or 300 km to the south-east, under one stand."""
+    tiles = {
+        name: rioxarray.open_rasterio(path)[0]
+        for name, path in zip(("dtm", "dsm"), mirrored.make(folder, 1), strict=True)
+    }
+    jobs: dict[str, dict] = {}
+    for title, (east, south) in {"side by side": (1000, 0), "300 km apart": (212_000, 212_000)}.items():
+        home, rng = scratch / title, np.random.default_rng(0)
+        for name, tile in tiles.items():
+            cs.to_cog(tile, home / name / "first.tif")
+            cs.to_cog(tile.assign_coords(x=tile.x + east, y=tile.y - south), home / name / "second.tif")
+        run = cs.run(cs.open_survey(home / "dtm", home / "dsm"), home / "out", quiet=True)
+        gpd.GeoSeries([shapely.box(*run.maps.rio.bounds())], crs=run.crs).to_file(home / "stand.gpkg")
+        centres = rng.uniform(*np.reshape(tile.rio.bounds(), (2, 2)), (60, 2))
+        centres[30:] += east, -south
+        plots = gpd.GeoDataFrame(geometry=shapely.buffer(shapely.points(centres), 15), crs=run.crs)
+        plots["agb"] = cs.predictors(run, at=plots, quiet=True).tch_corrected ** 1.5 * rng.gamma(25, 0.16, 60)
+        plots.to_file(home / "plots.gpkg")
+        write_grid(home / "grid.tif", run, 25)
+        for task, (command, *words) in {
+            "stands": ["stands", "--stands", home / "stand.gpkg"],
+            "calibrate": ["calibrate", "--plots", home / "plots.gpkg", "--target", "agb", "--unit", "Mg/ha"],
+            "stands, calibrated": ["stands", "--stands", home / "stand.gpkg"],
+            "predictors": ["predictors", "--like", home / "grid.tif", "-o", home / "p.tif", "--overwrite"],
+        }.items():
+            jobs.setdefault(task, {})[title] = best([*COMMAND, command, run.path, *words])
+    for task, both in jobs.items():
+        show(both, task)
+
+
+def best(command: list) -> Measurement:
+    """Of two tries, since the first may have to compile."""
+    return min(measure(command), measure(command))
+
+
 def scattered(folder: Path, scratch: Path, square_km: float) -> None:
     (scratch / "together").mkdir()
     for number, path in enumerate(sorted(mirrored.DATA.glob("vercors/points/*"))):
@@ -104,17 +180,17 @@ def scattered(folder: Path, scratch: Path, square_km: float) -> None:
 
 
 def show(jobs: dict, title: str) -> None:
-    print(f"{title:<26}{'seconds':>8}{'peak MB':>9}{'÷ the first':>13}")
+    print(f"{title:<26}{'seconds':>8}{'CPU s':>8}{'peak MB':>9}{'÷ the first':>13}")
     for name, job in jobs.items():
         ratio = job.seconds / next(iter(jobs.values())).seconds
-        print(f"{name:<26}{job.seconds:8.1f}{job.peak_bytes / 1e6:9.0f}{ratio:13.2f}")
+        print(f"{name:<26}{job.seconds:8.1f}{job.cpu_seconds:8.1f}{job.peak_bytes / 1e6:9.0f}{ratio:13.2f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["serial", "stands", "scattered"])
+    parser.add_argument("what", choices=["serial", "stands", "predictors", "scattered", "apart"])
     parser.add_argument("square_km", type=float, nargs="?", default=160)
     parser.add_argument("--folder", type=Path, help="where to keep the survey between calls")
     options = parser.parse_args()
