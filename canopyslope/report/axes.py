@@ -38,7 +38,7 @@ def draw(drawing: Drawing, ax: Axes) -> None:
         if drawing.to_scale:
             legend["loc"] = "lower left"
     if scale := drawing.scale:
-        classes = ScalarMappable(Normalize(0, scale.top), ListedColormap(scale.colours / 255))
+        classes = ScalarMappable(Normalize(scale.bottom, scale.top), ListedColormap(scale.colours / 255))
         ax.figure.colorbar(classes, ax=ax, label=scale.label, ticks=list(scale.ticks), shrink=0.8)
     ax.set(xlim=drawing.x, ylim=drawing.y, xlabel=drawing.xlabel, ylabel=drawing.ylabel, title=drawing.title)
     ax.set_aspect("equal" if drawing.to_scale else "auto")

@@ -69,7 +69,7 @@ class Displacements:
             x, y = means["mean_slope"].to_numpy(), means[name].to_numpy()
             marks += [Line(x, y, INK, width=1.4), Dots(x, y, INK, f"Mean of each {_BIN:g}°")]
         spans = (0, steepest), (-_MARGIN * top, (1 + _MARGIN) * top)
-        return Drawing(title, f"{caption} {shown}", *spans, marks, "Slope of the ground (degrees)", label)
+        return Drawing(title, f"{caption} {shown}", *spans, marks, "Slope of the ground (°)", label)
 
     def _dots(self, x: str, y: str, right: float, top: float) -> tuple[Dots, str]:
         """The cloud of trees, and a sentence on which of them it holds."""
@@ -112,10 +112,8 @@ def plot_heights(plots: dict[str, Any] | None) -> Drawing | None:
     return _agreement("Lorey's height", caption, series, "Measured in the field (m)", "Predicted (m)")
 
 
-def calibrated_plots(calibration: dict[str, Any] | None) -> Drawing | None:
-    if not calibration:
-        return None
-    plots, unit = calibration["plots"], calibration["unit"]
+def calibrated_plots(calibration: dict[str, Any], unit: str) -> Drawing | None:
+    plots = calibration["plots"]
     caption = "Each plot is predicted by a model that was chosen and fitted without it."
     series = [(plots["observed"], plots["predicted"], TRUE, "Plot")]
     return _agreement("The plots", caption, series, f"Measured in the field ({unit})", f"Predicted ({unit})")

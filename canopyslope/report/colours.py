@@ -25,10 +25,11 @@ def palette(ramp: Ramp, count: int) -> np.ndarray:
     return np.stack([np.interp(places, range(len(ramp)), channel) for channel in stops.T], 1, dtype="f4")
 
 
-def paint(values: np.ndarray, classes: np.ndarray, top: float) -> np.ndarray:
-    """The colour of each value's class, of equal ones from 0 to `top`; pale grey where it is missing."""
+def paint(values: np.ndarray, classes: np.ndarray, bottom: float, top: float) -> np.ndarray:
+    """The colour of each value's class, of equal ones from `bottom` to `top`; pale grey where it is missing."""
     count = len(classes)
-    index = np.where(np.isnan(values), count, np.clip(values * (count / top), 0, count - 1)).astype(np.intp)
+    places = np.clip((values - bottom) * (count / (top - bottom)), 0, count - 1)
+    index = np.where(np.isnan(values), count, places).astype(np.intp)
     return np.vstack([classes, rgb("#e4e4e4")]).take(index, axis=0)
 
 

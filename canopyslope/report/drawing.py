@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.report.colours import INK, palette
-from canopyslope.results.styles import Ramp
+from canopyslope.results.styles import SIGNED, Ramp
 
 Span = tuple[float, float]
 
@@ -55,15 +55,24 @@ class Note(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """Classes of colour for the values from 0 to `top`."""
+    """Classes of colour for the values from `bottom` to `top`."""
 
     ramp: Ramp
     top: float
     label: str
+    bottom: float = 0.0
+
+    @classmethod
+    def fitting(cls, values: np.ndarray, ramp: Ramp, least: float, label: str) -> Scale:
+        """One that holds 99 % of the values. A ramp with a sign gets 0 in its middle."""
+        if ramp is not SIGNED:
+            return cls(ramp, round_top(values, least, 99), label)
+        top = round_top(abs(values), least, 99, steps=3)
+        return cls(ramp, top, label, -top)
 
     @property
     def ticks(self) -> dict[float, str]:
-        return ticks((0, self.top))
+        return ticks((self.bottom, self.top))
 
     @property
     def colours(self) -> np.ndarray:
@@ -123,11 +132,11 @@ def ticks(span: Span) -> dict[float, str]:
     return {count * step: f"{count * step:,g}".replace("-", "−") for count in counts}
 
 
-def round_top(values: np.ndarray, least: float, percentile: float = 100) -> float:
+def round_top(values: np.ndarray, least: float, percentile: float = 100, steps: int = 7) -> float:
     """A round end for a scale from 0. `least` keeps the noise of a flat survey from filling the scale."""
     known = values[np.isfinite(values)]
     top = max(float(np.percentile(known, percentile)) if known.size else 0, least)
-    step = round_up(top / 7)
+    step = round_up(top / steps)
     return float(np.ceil(top / step - 1e-6) * step)
 
 

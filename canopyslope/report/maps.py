@@ -6,13 +6,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from affine import Affine
 
 from canopyslope.grid import metres_per_unit
 from canopyslope.report import colours
-from canopyslope.report.drawing import Drawing, Picture, Scale, Span, round_top
+from canopyslope.report.drawing import Drawing, Picture, Scale, Span
+from canopyslope.report.wording import Basis, capital
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
-from canopyslope.results.styles import BIAS, BIOMASS, ERROR, SLOPE, Ramp
+from canopyslope.results.styles import BIOMASS, DOUBT, ERROR, SIGNED, SLOPE, Ramp
 
 _TREES_IN_VIEW = 8  # a smoothed value rests on about this many trees at least
 _FINEST = 200  # the eye takes in no more patches than this across a map
@@ -68,21 +70,28 @@ class Maps:
             means[name] = self._run.summary["layers"].get(name, sampled)["mean"]
         return means
 
-    def themes(self) -> list[Theme]:
-        """The layers of the page's map. Errors are left out on flat ground, where they are blank."""
+    def themes(self, basis: Basis | None = None) -> list[Theme]:
+        """The layers of the page's map, on one basis. Errors are left out on flat ground, where they are blank."""
         steep = (_known(self._of("mean_slope")) >= _FLAT).any()
-        makers = [self.biomass, *[self.bias, self.error] * int(steep), self.height, self.slope]
-        return [theme for make in makers if (theme := make())]
+        themes = self._calibrated(basis) if basis else [self.biomass(), self.bias() if steep else None]
+        themes += [self.error() if steep else None, self.height(), self.uncertainty(), self.slope()]
+        return [theme for theme in themes if theme]
 
     def slope(self) -> Theme | None:
         radius = self._run.summary["settings"]["slope_radius"]
         caption = f"The mean within {radius:g} m of each cell." if radius else "Of each cell."
-        return self._theme("Slope of the ground", caption, self._of("mean_slope"), SLOPE, 10, "degrees")
+        return self._theme("Slope of the ground", caption, self._of("mean_slope"), SLOPE, 10, "°")
 
     def height(self) -> Theme | None:
         corrected = self._of("chm_corrected")
-        caption = "Corrected for the slope." if corrected else "The plain CHM."
-        return self._theme("Canopy height", caption, corrected or self._of("chm"), BIOMASS, 5, "metres")
+        caption = "Corrected for slope." if corrected else "Not corrected for slope."
+        return self._theme("Canopy height", caption, corrected or self._of("chm"), BIOMASS, 5, "m")
+
+    def uncertainty(self) -> Theme | None:
+        caption = (
+            "In 19 cells of 20, the slope leaves an error of less than twice this in the corrected height."
+        )
+        return self._theme("Uncertainty of height", caption, self._of("chm_uncertainty"), DOUBT, 0.1, "m")
 
     def error(self) -> Theme | None:
         if self._has_trees:
@@ -96,21 +105,46 @@ class Maps:
         else:
             values, radius = self._of("dv_sphere"), self._run.summary["settings"]["crown_radius"]
             size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
-            caption = f"How much too tall a CHM would make a spherical crown {size}."
-        return self._theme("Expected height error", caption, values, ERROR, 0.1, "metres too tall")
+            caption = f"How much too tall the slope would make a tree whose crown is a sphere {size}."
+        return self._theme("Expected height error", caption, values, ERROR, 0.1, "m")
 
     def biomass(self) -> Theme | None:
         if not self._has_trees:
             return None
-        caption = f"Above ground, from the true heights and crowns, uncalibrated, {self._averaged}."
-        return self._theme("Biomass", caption, self._density("agb"), BIOMASS, 1, "tonnes per hectare")
+        caption = f"Above ground, corrected for slope, uncalibrated, {self._averaged}."
+        return self._theme("Biomass", caption, self._density("agb"), BIOMASS, 1, "t/ha")
 
     def bias(self) -> Theme | None:
         if not self._has_trees:
             return None
-        source = "the plain CHM's trees and crowns" if self._of("agb_plain") else "the CHM's heights"
-        caption, label = f"What {source} add, {self._averaged}.", "tonnes per hectare too much"
-        return self._theme("Biomass bias", caption, self._density("bias"), BIAS, 1, label)
+        source = "heights and crowns" if self._of("agb_plain") else "heights"
+        caption = (
+            f"What uncorrected {source} would add (red) or take away (blue), uncalibrated, {self._averaged}."
+        )
+        return self._theme("Biomass error from slope", caption, self._density("bias"), SIGNED, 1, "t/ha")
+
+    def _calibrated(self, basis: Basis) -> list[Theme | None]:
+        """The bands of calibrated.tif, at the centres of the overview's cells."""
+        import dask
+
+        bands = self._run.bands(RunFolder.CALIBRATED)[["estimate", "standard_error"]]
+        a, picked = Affine.from_gdal(*map(float, bands["spatial_ref"].attrs["GeoTransform"].split())), []
+        for layers, x, y in self.pieces:
+            down, across = ((np.arange(count) + 0.5) / count for count in layers["dtm"].shape)
+            rows = np.minimum((y[1] - down * np.ptp(y) - a.f) // a.e, bands.sizes["y"] - 1).astype(int)
+            cols = np.minimum((x[0] + across * np.ptp(x) - a.c) // a.a, bands.sizes["x"] - 1).astype(int)
+            picked.append(bands.isel(y=rows, x=cols))
+        pieces = dask.compute(*picked, scheduler="synchronous")
+        value, error = ([piece[name].values for piece in pieces] for name in bands)
+        squares = f"squares of {abs(a.a) * metres_per_unit(self._run.geobox):.3g} m"
+        doubt = f"Of the {squares}, 19 in 20 are out by less than twice this. Larger areas are surer."
+        name, unit = basis.name, basis.per_hectare
+        return [
+            self._theme(
+                capital(name), f"Calibrated with field plots, in {squares}.", value, BIOMASS, 1, unit
+            ),
+            self._theme(f"Uncertainty of {name}", doubt, error, DOUBT, 0.1, unit),
+        ]
 
     @cached_property
     def relief(self) -> list[np.ndarray]:
@@ -131,7 +165,9 @@ class Maps:
         values, relief = (
             colours.enlarged(self._on_one_grid(arrays)) for arrays in (theme.values, self.relief)
         )
-        picture = Picture(colours.shade(colours.paint(values, scale.colours, scale.top), relief), *extent)
+        picture = Picture(
+            colours.shade(colours.paint(values, scale.colours, scale.bottom, scale.top), relief), *extent
+        )
         unit = metres_per_unit(self._run.geobox)
         return Drawing(
             theme.title,
@@ -205,7 +241,7 @@ class Maps:
         values = [
             np.where(np.isnan(dtm), np.nan, cells) for cells, dtm in zip(values, self._of("dtm"), strict=True)
         ]
-        return Theme(title, caption, Scale(ramp, round_top(_known(values)[::3], least, 99), label), values)
+        return Theme(title, caption, Scale.fitting(_known(values)[::3], ramp, least, label), values)
 
 
 def _known(arrays: list[np.ndarray]) -> np.ndarray:

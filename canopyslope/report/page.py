@@ -13,24 +13,29 @@ from markupsafe import Markup
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import log, redact
 from canopyslope.grid import axis_bearings, metres_per_unit
-from canopyslope.report import charts, svg, wording
+from canopyslope.methods.biomass.carbon import CARBON_FRACTION
+from canopyslope.report import charts, headline, repeat, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
-from canopyslope.report.viewer import map_data
+from canopyslope.report.stands import Stands
+from canopyslope.report.viewer import field_plots, map_data
+from canopyslope.report.wording import Basis
 from canopyslope.results.folder import RunFolder
 
 
 def write_report(run: RunFolder) -> None:
-    page = _templates().get_template("page.html").render(_content(run))
-    with run.files.expecting_to_write():
-        run.files.write(RunFolder.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
+    """Called within `run.writing`, it shows that command's drafts and joins its commit."""
+    with run.writing() as drafts:
+        page = _templates().get_template("page.html").render(_content(run))
+        drafts.write(RunFolder.REPORT, page.encode(errors="replace"))  # a file's name need not be Unicode
 
 
 def retitle(run: RunFolder, title: str) -> None:
     """Writes the page under a new title, and saves the title in the summary for later commands."""
-    run.summary["title"] = title
-    write_report(run)
-    run.files.write_json(RunFolder.SUMMARY, run.summary)
+    with run.writing() as drafts:
+        run.summary["title"] = title
+        write_report(run)
+        drafts.write_json(RunFolder.SUMMARY, run.summary)
 
 
 def refresh_report(run: RunFolder) -> None:
@@ -45,31 +50,50 @@ def refresh_report(run: RunFolder) -> None:
 
 
 def _content(run: RunFolder) -> dict[str, Any]:
-    maps, example, sample = Maps(run), Example.of(run), charts.Displacements.of(run)
+    summary, maps = run.summary, Maps(run)
     names = RunFolder.VALIDATION, RunFolder.PLOTS, RunFolder.CALIBRATION, RunFolder.STANDS_VIEW
-    validation, plots, calibration, stands = (run.added(name) for name in names)
-    warnings = wording.warnings(run.summary, calibration)
+    validation, plots, calibration, view = (run.added(name) for name in names)
+    basis = (
+        Basis.of(calibration, (view or {}).get("carbon_fraction", CARBON_FRACTION)) if calibration else None
+    )
+    uncalibrated = front = headline.uncalibrated(summary, maps.means)
+    survey = {"surveyed_ha": summary["grid"]["valid_hectares"]} | summary.get("biomass", {})
+    if calibration and basis:
+        front, survey = (
+            headline.calibrated(summary, maps.means, calibration, basis),
+            survey | calibration["survey"],
+        )
+    stands = Stands(view, basis if view["calibrated"] else None, survey) if view else None
+    outlines, marked = stands.outlines if stands else [], field_plots(run, calibration, plots)
+    later = {"calibrate": calibration, "stands": view}
+    if view and not view["calibrated"]:
+        later = dict(reversed(later.items()))
+    warnings = run.warnings + (calibration["warnings"] if calibration else [])
     script = _templates().get_template("map.js").render()
-    return run.summary | {
-        "survey": run.summary.get("title") or wording.survey_name(run.summary),
-        "date": wording.long_date(run.summary.get("date")),
+    return summary | {
+        "survey": summary.get("title")
+        or wording.survey_name(summary)
+        or "A forest survey, corrected for slope",
+        "date": wording.long_date(summary.get("date")),
         "place": wording.place(maps.extent, run.crs) if maps.pieces else "",
         "crs": wording.crs_name(run.crs),
-        "answer": wording.answer(run.summary, maps.means),
+        "basis": basis,
+        "front": front,
+        "uncalibrated": uncalibrated,
         "warnings": warnings,
-        "notes": [notice for notice in run.summary["notices"] if notice not in warnings],
-        "figures": wording.key_figures(run.summary, maps.means, calibration),
-        "command": wording.command(run.summary),
-        "equation": wording.equation(run.summary["settings"]["allometry"]),
-        "map": map_data(maps, metres_per_unit(run.geobox), stands["outlines"] if stands else []),
+        "notes": [notice for notice in summary["notices"] if notice not in warnings],
+        "commands": repeat.commands(summary, later),
+        "equation": wording.equation(summary["settings"]["allometry"]),
+        "map": map_data(maps, basis, metres_per_unit(run.geobox), outlines, marked),
         "up": ["North", "East", "South", "West"][axis_bearings(run.geobox)[1] // 90],
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "stands": stands,
         "calibration": calibration,
-        "calibrated_plots": charts.calibrated_plots(calibration),
-        "example": example,
-        "sample": sample,
+        "records": {name: record for name, record in later.items() if record and "options" in record},
+        "calibrated_plots": calibration and basis and charts.calibrated_plots(calibration, basis.per_hectare),
+        "example": Example.of(run),
+        "sample": charts.Displacements.of(run),
         "validation": validation,
         "field_heights": charts.field_heights(validation),
         "plots": plots,
@@ -89,11 +113,14 @@ def _templates() -> jinja2.Environment:
     environment.globals |= {
         "Canvas": svg.Canvas,
         "swatch": svg.swatch,
+        "interval": wording.interval,
+        "bias_interval": wording.bias_interval,
         "LAYERS": LAYERS,
     }
     environment.filters |= {
         "n": wording.number,
         "amount": wording.amount,
+        "percent": wording.percent,
         "spread": wording.spread,
         "counted": wording.counted,
         "p": wording.p_value,

@@ -1,4 +1,4 @@
-"""What the page's map is drawn from: its themes and the stands, as the data of map.js."""
+"""What the page's map is drawn from: its themes, the stands and the plots, as the data of map.js."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from canopyslope.report.maps import Maps
+from canopyslope.report.wording import Basis, Summary
+from canopyslope.results.folder import RunFolder
 
 _LEVELS = 254  # of a byte, besides 0 for a missing cell
 
 
-def map_data(maps: Maps, metres_per_unit: float, stands: list[dict[str, Any]]) -> dict[str, Any] | None:
+def map_data(
+    maps: Maps, basis: Basis | None, metres_per_unit: float, stands: list[Summary], plots: list[Summary]
+) -> dict[str, Any] | None:
     if not maps.pieces:
         return None
     themes = [
@@ -21,12 +25,13 @@ def map_data(maps: Maps, metres_per_unit: float, stands: list[dict[str, Any]]) -
             "title": theme.title,
             "caption": theme.caption,
             "label": theme.scale.label,
+            "bottom": theme.scale.bottom,
             "top": theme.scale.top,
             "ticks": list(theme.scale.ticks.items()),
             "colours": theme.scale.colours.round().astype(int).tolist(),
             **_packed(theme.values, _LEVELS),
         }
-        for theme in maps.themes()
+        for theme in maps.themes(basis)
     ]
     pieces = [{"x": piece.x, "y": piece.y, "shape": piece.layers["dtm"].shape} for piece in maps.pieces]
     return {
@@ -35,7 +40,22 @@ def map_data(maps: Maps, metres_per_unit: float, stands: list[dict[str, Any]]) -
         "pieces": pieces,
         "unit": metres_per_unit,
         "stands": stands,
+        "plots": plots,
     }
+
+
+def field_plots(run: RunFolder, calibration: Summary | None, measured: Summary | None) -> list[Summary]:
+    """The name and centre of each plot of `calibrate` and of `plots`. One that both have comes once."""
+    found = [(row["plot"], row["x"], row["y"]) for row in measured["table"]] if measured else []
+    if calibration:
+        plots = calibration["plots"]
+        # Format 2 keeps the places beside the model.
+        places = (
+            (plots["x"], plots["y"]) if "x" in plots else run.arrays(RunFolder.CALIBRATION_CELLS)["places"].T
+        )
+        found += zip(plots["plot"], *places, strict=True)
+    names = {(round(x, 1), round(y, 1)): str(name) for name, x, y in found if x is not None}
+    return [{"name": name, "at": at} for at, name in names.items()]
 
 
 def _packed(arrays: list[np.ndarray], levels: int) -> dict[str, Any]:

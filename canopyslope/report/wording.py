@@ -2,28 +2,72 @@
 
 from __future__ import annotations
 
-import os
 import re
-import shlex
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from markupsafe import Markup, escape
 from pyproj import CRS, Proj
 from pyproj.exceptions import ProjError
 
-from canopyslope.engine.patches.layers import Needs, choose_layers
 from canopyslope.methods.biomass.allometry import EQUATIONS
-from canopyslope.settings import Settings
+from canopyslope.methods.biomass.carbon import BIOMASS, CARBON, CO2_PER_CARBON
 
 Summary = dict[str, Any]
-Means = dict[str, float | None]
-_NEGLIGIBLE = 0.005  # what would be written as 0.00
 _FOLDERS = re.compile(
     r"(?:(?<![^\s(])/|\b[A-Z]:\\)(?:[^/\\\s]+[/\\])*?(?=[^/\\]+[/\\][^/\\\s]+[/\\]?(?:\s|$))"
 )
 _MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
-_NO_FILE = re.compile(r"\(array\)|the \w*(DataFrame|Series)|and \d+ more")
+
+
+class Quantity(NamedTuple):
+    """A calibrated figure of the survey or of a stand."""
+
+    name: str
+    unit: str
+    is_total: bool
+    factor: float = 1.0
+
+    def value(self, row: Summary) -> float | None:
+        return self._scaled(row.get("total" if self.is_total else "estimate"))
+
+    def of(self, row: Summary) -> tuple[str, str]:
+        """The value and its 95 % interval, as they are written."""
+        ends = (self._scaled(row.get("total_" * self.is_total + end)) for end in ("ci_low", "ci_high"))
+        return amount(self.value(row)), interval(*ends)
+
+    def _scaled(self, value: float | None) -> float | None:
+        return None if value is None else value * self.factor
+
+
+class Basis(NamedTuple):
+    """What a calibration gives, with the page's spelling of its units."""
+
+    name: str
+    per_hectare: str
+    #: The unit of a sum over hectares; empty if the target has no such sum.
+    total: str
+    #: Tonnes of carbon in one of `total`; None if the target is no mass.
+    carbon: float | None = None
+
+    @classmethod
+    def of(cls, calibration: Summary, carbon_fraction: float) -> Basis:
+        known = {
+            BIOMASS: cls("biomass", "t/ha", "t", carbon_fraction),
+            CARBON: cls("carbon", "t/ha", "t", 1.0),
+            "m³/ha": cls("volume", "m³/ha", "m³"),
+            "m²/ha": cls("basal area", "m²/ha", "m²"),
+            "1/ha": cls("stems", "stems/ha", "stems"),
+        }
+        return known.get(calibration["unit"], cls(calibration["target"], calibration["unit"], ""))
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        found = [Quantity(self.name, self.total, True)] if self.total else []
+        found += [Quantity(self.name, self.per_hectare, False)]
+        if self.carbon and self.name != "carbon":
+            found += [Quantity("carbon", "t", True, self.carbon)]
+        return found + ([Quantity("CO₂e", "t", True, self.carbon * CO2_PER_CARBON)] if self.carbon else [])
 
 
 def number(value: float | None, style: str = ",.2f") -> str:
@@ -40,8 +84,34 @@ def amount(value: float | None) -> str:
     )
 
 
+def hectares(value: float) -> str:
+    """Exact enough to turn a figure per hectare into its total."""
+    return number(value, ",.2f" if abs(value) < 100 else ",.1f" if abs(value) < 1000 else ",.0f")
+
+
+def interval(low: float | None, high: float | None, style: str = "") -> str:
+    """Empty if it is not known."""
+    if low is None or high is None:
+        return ""
+    return " to ".join(number(end, style) if style else amount(end) for end in (low, high))
+
+
+def bias_interval(biomass: Summary) -> str:
+    """In per cent. Runs of formats 1 and 2 have none."""
+    low, high = biomass.get("plain_bias_interval") or (None, None)
+    return interval(low, high, "+.1f")
+
+
+def percent(share: float | None, style: str = ".0f") -> str:
+    return number(None if share is None else 100 * share, style)
+
+
 def spread(values: dict[str, float | None]) -> str:
     return number(values["mean"]) + ("" if values["std"] is None else f" ± {number(values['std'])}")
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
 
 
 def counted(count: int, noun: str) -> str:
@@ -54,8 +124,9 @@ def p_value(p: float | None) -> str:
 
 
 def unbroken(text: str) -> Markup:
-    """The text as HTML, in which no line ends between a number and its unit, or within an option."""
-    tied = re.sub(r"(?<=\d) (?=(m|ha|tonnes)\b|%)", "\N{NO-BREAK SPACE}", text)
+    """The text as HTML, with t for Mg. No line ends between a number and its unit, or in a range or an option."""
+    text = re.sub(r"(?<=\d )Mg\b|(?<=\bin )Mg(?=/ha)", "t", text)
+    tied = re.sub(r"(?<=\d) (?=(m|ha|t|to)\b|%)|(?<=\d to) ", "\N{NO-BREAK SPACE}", text)
     return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', str(escape(tied))))
 
 
@@ -104,110 +175,5 @@ def crs_name(crs: CRS | None) -> str:
     return "no coordinate system" if crs is None else crs.name
 
 
-def answer(summary: Summary, means: Means) -> tuple[str, str]:
-    """The page's main finding in a sentence, and its details."""
-    if "trees" not in summary["counts"]:
-        cause = "This run did not look for trees" if _has_surface(summary) else "This run had only the ground"
-        return _from_the_model(summary, means), f"{cause}, so no error was measured and no biomass estimated."
-    measured, biomass = summary["statistics"]["measured"], summary["biomass"]
-    if not measured["trees"]:
-        cause = "None of the tops could be measured on both the surface and the CHM"
-        if not summary["counts"]["trees"]:
-            cause = f"No tree of {summary['settings']['min_height']:g} m or more was found"
-        return f"{cause}.", _from_the_model(summary, means)
-
-    dv = measured["dv"]
-    # A run of format 1 knows only what the heights add.
-    total, percent = biomass["agb_mg"], biomass.get("plain_bias_percent", biomass["bias_percent"]) or 0
-    if max(dv["max"], -dv["mean"]) < _NEGLIGIBLE and abs(percent) < 0.05:
-        return (
-            "Slope adds nothing to the height of this survey's trees.",
-            "Its biomass needs no correction for slope.",
-        )
-    side, tonnes = "high" if percent >= 0 else "low", amount(abs(total * percent / 100))
-    finding = f"A plain canopy height model would put the biomass {abs(percent):.1f} % too {side}, by {tonnes} tonnes."
-    # The morphological detector can pair an apex with a lower CHM top, so a few trees may come out short.
-    mean = f"{number(abs(dv['mean']))} m" if abs(dv["mean"]) >= _NEGLIGIBLE else "less than 0.01 m"
-    detail = f"It makes the trees {mean} too {'tall' if dv['mean'] >= 0 else 'short'}"
-    if measured["trees"] > 1:
-        detail += " on average" + (f", and up to {amount(dv['max'])} m" if dv["mean"] >= 0 else "")
-    if "plain_bias_percent" in biomass:
-        heights, crowns = (
-            number(biomass[f"plain_bias_from_{part}_percent"], "+.1f") for part in ("heights", "crowns")
-        )
-        detail += (
-            f", which gives {heights} %. The other {crowns} % comes from the crowns that the slope reshapes"
-        )
-    return finding, f"{detail}."
-
-
-def _has_surface(summary: Summary) -> bool:
+def has_surface(summary: Summary) -> bool:
     return not summary["inputs"].keys().isdisjoint({"dsm", "chm", "points"})
-
-
-def _from_the_model(summary: Summary, means: Means) -> str:
-    slope, dv, radius = means["mean_slope"], means["dv_sphere"], summary["settings"]["crown_radius"]
-    if slope is None or dv is None:
-        return "The survey has too few neighbouring cells here to tell the slope of its ground."
-    if dv < _NEGLIGIBLE:
-        return f"The mean slope is {number(slope, '.0f')}°, too little for a canopy height model to inflate trees."
-    size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
-    return (
-        f"On a mean slope of {number(slope, '.0f')}°, a canopy height model would make trees here {number(dv)} m too "
-        f"tall on average, if their crowns are spheres {size}."
-    )
-
-
-def warnings(summary: Summary, calibration: Summary | None) -> list[str]:
-    """What may make the result wrong. A run of format 1 does not tell these from its other notices."""
-    return summary.get("warnings", []) + (calibration["warnings"] if calibration else [])
-
-
-def key_figures(summary: Summary, means: Means, calibration: Summary | None) -> list[tuple[str, str, str]]:
-    """The number, unit and meaning of each figure at the head of the page."""
-    slope = number(means["mean_slope"], ".0f") + "°" * (means["mean_slope"] is not None)
-    area = amount(summary["grid"]["valid_hectares"]), "ha", f"surveyed, mean slope {slope}"
-    biomass = summary.get("biomass")
-    if not biomass or not biomass["trees"]:
-        return [area, (number(means["dv_sphere"], "+.2f"), "m", "mean height error, by the model")]
-    tonnes = amount(biomass["agb_mg"]), "t", "biomass, uncalibrated"
-    if calibration and calibration["unit"] == "Mg/ha":
-        total, low, high = (
-            amount(calibration["survey"][key]) for key in ("total", "total_ci_low", "total_ci_high")
-        )
-        tonnes = total, "t", f"biomass, 95 % interval {low} to {high}"
-    bias = number(biomass.get("plain_bias_percent", biomass["bias_percent"]), "+.1f"), "%", "bias avoided"
-    return [area, tonnes, bias, (f"{biomass['trees']:,}", "", "trees" if biomass["trees"] > 1 else "tree")]
-
-
-def command(summary: Summary) -> str | None:
-    """The command that repeats the run; None if something in it came from Python and not from a file."""
-    inputs, settings = dict(summary["inputs"]), summary["settings"]
-    options = inputs.pop("options", {})
-    given = [(name, source) for name, described in inputs.items() for source in described["sources"]]
-    unnamed = any(_NO_FILE.fullmatch(source) for _, source in given)
-    if unnamed or not given or "(" in settings["allometry"]:
-        return None
-
-    if paths := [source for _, source in given if os.path.isabs(source)]:
-        home = os.path.commonpath([os.path.dirname(path.rstrip("/")) for path in paths])
-        given = [
-            (name, os.path.relpath(source, home) if source in paths else source) for name, source in given
-        ]
-    defaults = Settings()
-    given += [(name, value) for name, value in options.items() if value is not None]
-    given += [
-        (name, value)
-        for name, value in settings.items()
-        if name not in inputs and value != getattr(defaults, name, value)
-    ]
-    available = (
-        Needs.DTM if not _has_surface(summary) else Needs.DSM if settings["no_trees"] else Needs.CROWNS
-    )
-    if settings["layers"] != choose_layers("default", available):
-        given += [("layers", settings["layers"])]
-    given += [("format", name) for name in settings["format"] if settings["format"] != ["zarr"]]
-    words = [f"--{name.replace('_', '-')} {shlex.quote(setting(value))}" for name, value in given]
-    if available == Needs.DSM:
-        words += ["--no-trees"]
-    return " \\\n    ".join(["canopyslope run", *words, "-o OUT"])

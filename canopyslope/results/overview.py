@@ -105,15 +105,14 @@ class Overview(NamedTuple):
 
 
 def unpacked(arrays: Table) -> list[tuple[Window, Table]]:
-    """Each piece of overview.npz with its layers. Format 1 has one piece, and names none."""
+    """Each piece of overview.npz with its layers."""
     layers = {name: cells.ravel() for name, cells in arrays.items() if name not in ("stride", "pieces")}
     stride = int(arrays["stride"])
-    windows = (
-        arrays["pieces"]
-        if "pieces" in arrays
-        else np.array([np.insert(arrays["dtm"].shape, [0, 1], 0) * stride])
+    overview, start, pieces = (
+        Overview([Window(*window) for window in arrays["pieces"].tolist()], stride),
+        0,
+        [],
     )
-    overview, start, pieces = Overview([Window(*window) for window in windows.tolist()], stride), 0, []
     for piece in overview.pieces:
         shape = overview._shape(piece)
         part = slice(start, start := start + math.prod(shape))

@@ -14,6 +14,7 @@ import numpy as np
 
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.grid import metres_per_unit
+from canopyslope.io.storage.commit import STYLE_MARK, is_users_style, style_name
 from canopyslope.io.storage.folder import Folder
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.overview import unpacked
@@ -25,11 +26,12 @@ ERROR: Ramp = ("#fffbe6", "#fcd889", "#f29544", "#c9463d", "#6d1740")
 BIOMASS: Ramp = ("#fbfbe4", "#cfe5a0", "#84bf72", "#3a8c55", "#12503a")
 # Pale at 0, blue below it and red above.
 SIGNED: Ramp = ("#27408b", "#3a88b8", "#a3d0e0", "#f7f7f7", "#f8c08a", "#c9463d", "#6d1740")
-BIAS: Ramp = ("#fff8f2", "#f6c9cc", "#dc88b4", "#9f4aa0", "#4b2178")
+DOUBT: Ramp = ("#fff8f2", "#f6c9cc", "#dc88b4", "#9f4aa0", "#4b2178")
 _COMPASS: Ramp = ("#27408b", "#72c0c0", "#fcd889", "#c9463d", "#27408b")  # north at both ends
+_RAMPS = dict.fromkeys(("agb", "chm", "chm_corrected", "chm_max", "dsm_max"), BIOMASS)
+_RAMPS |= {"chm_error": SIGNED, "chm_uncertainty": DOUBT}
 _MEAN_AT = 0.4  # of the way along a ramp, at least
 _VERSION = "3.22.0"
-_MARK = b"<!-- Written by canopyslope. Remove this line to keep your changes. -->\n"
 
 
 def style_run(folder: Folder, summary: dict[str, Any]) -> None:
@@ -63,8 +65,8 @@ def _largest_biomass(run: RunFolder) -> float:
 def unstyle_run(folder: Folder) -> None:
     """Removes the styles that an earlier run left."""
     rasters = [RunFolder.BIOMASS, RunFolder.CALIBRATED, *(f"cog/{name}" for name in (folder / "cog").names())]
-    for name in {_style_name(raster) for raster in rasters}:
-        if folder.is_file(name) and _is_ours(folder, name):
+    for name in {style_name(raster) for raster in rasters}:
+        if folder.is_file(name) and not is_users_style(folder, name):
             folder.remove(name)
     if folder.is_local:
         Folder(folder.locate("cog")).sweep()
@@ -83,7 +85,7 @@ def style_raster(
     low: float = 0.0,
 ) -> None:
     """Writes the .qml of a raster's first band, whose values go from `low` to `top`. The user's own stays."""
-    if not folder.exists(name := _style_name(raster)) or _is_ours(folder, name):
+    if not is_users_style(folder, name := style_name(raster)):
         root = Element("qgis", version=_VERSION)
         renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
         if layer == "crown_id":
@@ -91,16 +93,7 @@ def style_raster(
             renderer.attrib |= {"type": "hillshade", "angle": "90", "zfactor": "1000", "opacity": "0.5"}
         else:
             _add_ramp(renderer, _stops(layer, units, low, top, mean), units)
-        folder.write(name, _MARK + tostring(root, "utf-8"))
-
-
-def _style_name(raster: str) -> str:
-    return f"{raster.rpartition('.')[0]}.qml"
-
-
-def _is_ours(folder: Folder, name: str) -> bool:
-    with folder.open(name) as file:
-        return bool(file.read(len(_MARK)) == _MARK)
+        folder.write(name, STYLE_MARK + tostring(root, "utf-8"))
 
 
 def _stops(
@@ -118,8 +111,7 @@ def _stops(
     span = math.ceil(span / digit - 1e-6) * digit
     share = np.clip(abs(mean - low) / span, 0.02, _MEAN_AT) if mean else _MEAN_AT
     power = math.log(share) / math.log(_MEAN_AT)
-    is_size = layer in ("agb", "chm", "chm_corrected", "chm_max", "dsm_max")
-    ramp = SIGNED if layer == "chm_error" else SLOPE if units == "degree" else BIOMASS if is_size else ERROR
+    ramp = _RAMPS.get(layer, SLOPE if units == "degree" else ERROR)
     places = np.linspace(-1 if ramp is SIGNED else 0, 1, len(ramp))
     values = [low + float(f"{span * np.sign(place) * abs(place) ** power:.2g}") for place in places]
     return list(zip(values, ramp, strict=True))

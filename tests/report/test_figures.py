@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import canopyslope as cs
 from canopyslope.report import colours, svg
-from canopyslope.report.drawing import Dots, Drawing, Line, ticks
+from canopyslope.report.drawing import Dots, Drawing, Line, Scale, ticks
 from canopyslope.report.maps import Maps
 from canopyslope.results import styles
 
@@ -57,7 +57,7 @@ def test_maps_lie_in_the_coordinates_of_the_survey(steep_run):
 
 
 def test_the_maps_show_the_errors_of_the_geometry(steep_run):
-    maps, biomass = Maps(steep_run), steep_run.summary["biomass"]
+    maps, biomass = Maps(steep_run._folder), steep_run.summary["biomass"]
     slope, error, mass = (
         values_of(maps.drawing(theme())) for theme in (maps.slope, maps.error, maps.biomass)
     )
@@ -70,9 +70,22 @@ def test_the_maps_show_the_errors_of_the_geometry(steep_run):
     )
 
 
+def test_a_layer_with_a_sign_is_blue_below_zero_and_red_above():
+    values = np.linspace(-9, 37, 47)
+    scale = Scale.fitting(values, styles.SIGNED, 1, "t/ha")
+    red, _, blue = colours.paint(values, scale.colours, scale.bottom, scale.top).T
+    assert ((blue > red) == (values < 0)).all()
+    assert list(scale.ticks.values()) == ["−40", "−20", "0", "20", "40"]
+
+
+def test_the_bias_is_such_a_layer(steep_run):
+    scale = Maps(steep_run._folder).bias().scale
+    assert scale.bottom == -scale.top
+
+
 def test_ground_beyond_the_dsm_does_not_thin_the_biomass(steep, steep_run, tmp_path):
     northern = steep.dsm.where(steep.dsm.y > 5_149_950)
-    maps = Maps(cs.run(cs.open_survey(steep.dtm, northern), tmp_path, quiet=True))
+    maps = Maps(cs.run(cs.open_survey(steep.dtm, northern), tmp_path, quiet=True)._folder)
     biomass = maps.drawing(maps.biomass())
     near_the_edge = values_of(biomass, np.s_[420:490, :])
     assert near_the_edge.mean() == pytest.approx(steep_run.summary["biomass"]["agb_mg"], rel=0.3)
@@ -120,7 +133,7 @@ def test_the_light_comes_from_the_north_west(rise, light):
     assert colours.hillshade(heights, (2, 3)) == pytest.approx(np.full((4, 5), light), abs=1e-6)
 
 
-@pytest.mark.parametrize("ramp", [styles.SLOPE, styles.ERROR, styles.BIOMASS, styles.BIAS])
+@pytest.mark.parametrize("ramp", [styles.SLOPE, styles.ERROR, styles.BIOMASS, styles.DOUBT])
 @pytest.mark.parametrize("eye", [(0.213, 0.715, 0.072), (0.1, 0.8, 0.1), (0.3, 0.65, 0.05), (0.5, 0.5, 0)])
 def test_ramps_darken_steadily_however_an_eye_weighs_the_colours(ramp, eye):
     assert (np.diff((colours.palette(ramp, 14) / 255) ** 2.2 @ eye) < 0).all()

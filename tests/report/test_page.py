@@ -8,23 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from reading import sections, source, words
 
 import canopyslope as cs
-from canopyslope.report import page, wording
-
-
-def source(run):
-    return Path(run.path, "report.html").read_text(encoding="utf-8")
-
-
-def words(run):
-    """What a reader sees."""
-    body = re.sub(r"<style>.*</style>", "", source(run), flags=re.S)
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
-
-
-def sections(run):
-    return re.findall(r"<h2>(.*?)</h2>", source(run))
+from canopyslope.report import page
 
 
 def grid(values, cell=1.0, crs="EPSG:32632"):
@@ -50,7 +37,7 @@ def run_on(tmp_path, dtm, dsm=None, reading=None, **options):
         cells if cells is None or isinstance(cells, xr.DataArray) else grid(cells) for cells in (dtm, dsm)
     ]
     run = cs.run(cs.open_survey(*rasters, **reading or {}), tmp_path / "out", quiet=True, **options)
-    page.write_report(run)  # which, unlike a run, does not forgive a fault
+    page.write_report(run._folder)  # which, unlike a run, does not forgive a fault
     assert not re.search(
         r"\b(nan|None|inf)\b", re.sub(r'src="data:[^"]*"', "", source(run)).replace("None of", "")
     )
@@ -68,12 +55,11 @@ def test_the_answer_is_that_of_the_geometry(tmp_path):
 
 
 def test_the_sections_come_in_order(checked_run, steep_run):
-    usual = ["Close up", "What was measured"]
+    usual = ["What slope does to heights", "Uncalibrated biomass"]
     assert sections(steep_run) == [*usual, "The run"]
     checks = ["Against field trees", "Plots, before and after the correction"]
     assert sections(checked_run) == ["Stands", "Calibration", *usual, *checks, "The run"]
-    text = words(checked_run)
-    assert text.index("bias avoided") < text.index("too tall") < text.index("The run") < text.index("is odd")
+    assert words(checked_run).index("The run") < words(checked_run).index("is odd")
 
 
 def test_users_text_stays_text(checked_run, hostile):
@@ -143,8 +129,8 @@ def test_the_command_on_the_page_repeats_the_run(cli, tmp_path, monkeypatch):
     command = html.unescape(re.search(r"<pre>(.*)</pre>", source(run), re.S)[1])
     assert str(tmp_path) not in source(run)
     monkeypatch.chdir(folder)
-    assert cli(*shlex.split(command.replace("\\\n", ""))[1:-1], tmp_path / "b")[0] == 0
-    assert cs.open_run(tmp_path / "b").summary | {"inputs": None} == run.summary | {"inputs": None}
+    assert cli(*shlex.split(command.replace("\\\n", ""))[1:])[0] == 0
+    assert cs.open_run("OUT").summary | {"inputs": None} == run.summary | {"inputs": None}
 
 
 def test_arrays_have_no_command(steep_run):
@@ -178,8 +164,12 @@ def test_without_trees_the_page_gives_the_model(tmp_path, with_dsm, options, cau
 def test_flat_ground_needs_no_correction(tmp_path):
     run = run_on(tmp_path, *one_tree(0))
     assert "Slope adds nothing" in words(run)
-    assert "Close up" not in sections(run)
-    for title in "Expected height error", "Biomass bias", "How far the top moves":
+    for title in (
+        "Tops slide downhill",
+        "Expected height error",
+        "Biomass error from slope",
+        "How far the top moves",
+    ):
         assert title not in words(run)
 
 
@@ -221,21 +211,3 @@ def test_trees_without_a_slope_have_a_page(tmp_path):
     ground, surface = one_tree(37)
     ground[1::2] = np.nan  # no cell has its eight neighbours
     assert "too tall" in words(run_on(tmp_path, ground, surface, window_radius=5))
-
-
-def test_heights_that_come_out_short_are_not_called_too_tall():
-    measured = {"trees": 2, "dv": {"mean": -0.1, "max": 0.0}}
-    biomass = {"bias_mg": -0.5, "agb_mg": 50.0, "bias_percent": -1.0}
-    summary = {"counts": {"trees": 2}, "statistics": {"measured": measured}, "biomass": biomass}
-    mass, heights = wording.answer(summary, {})
-    assert heights.endswith("0.10 m too short on average.")
-    assert mass.endswith("would put the biomass 1.0 % too low, by 0.50 tonnes.")
-
-
-def test_the_first_screen_names_the_survey_and_says_how_sure_its_biomass_is(tmp_path, checked_run):
-    run = run_on(tmp_path, *one_tree(30), title="<Upper> valley")
-    assert words(run).startswith(
-        f"<Upper> valley <Upper> valley {wording.long_date(run.summary['date'])} · 45.1"
-    )
-    assert "biomass, uncalibrated" in words(run)
-    assert "biomass, 95 % interval" in words(checked_run)

@@ -3,7 +3,13 @@
   const data = JSON.parse(document.getElementById("map-data").textContent);
   const root = document.getElementById("map"), part = name => root.querySelector("." + name);
   const canvas = root.querySelector("canvas"), pen = canvas.getContext("2d"), choice = root.querySelector("select");
-  const {pieces, stands} = data;
+  const {pieces, stands, plots} = data;
+  const ASPECT = 4 / 3, PAPER = 680;  // the map's shape, and its width in pixels on a sheet of A4
+  const NEAREST = 20 / data.unit;  // the narrowest view is 20 m wide
+  const element = (tag, text, style) => Object.assign(document.createElement(tag), {textContent: text, style});
+  const between = (low, value, high) => Math.max(low, Math.min(value, high));
+  const apart = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
+  const range = values => [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))];
 
   async function unpack(layer) {
     const packed = Uint8Array.from(atob(layer.cells), letter => letter.charCodeAt(0));
@@ -15,29 +21,55 @@
   await Promise.all([data.relief, ...data.themes].map(unpack));
   let start = 0;
   for (const piece of pieces) [piece.start, start] = [start, start + piece.shape[0] * piece.shape[1]];
+  const survey = {x: range(pieces.flatMap(piece => piece.x)), y: range(pieces.flatMap(piece => piece.y))};
   for (const stand of stands) {
     stand.path = new Path2D();
     for (const ring of stand.rings) {
-      // From the first piece's corner, because a canvas keeps coordinates in single precision.
+      // From the survey's corner, because a canvas keeps coordinates in single precision.
       for (let i = 0; i < ring.length; i += 2)
-        stand.path[i ? "lineTo" : "moveTo"](ring[i] - pieces[0].x[0], ring[i + 1] - pieces[0].y[0]);
+        stand.path[i ? "lineTo" : "moveTo"](ring[i] - survey.x[0], ring[i + 1] - survey.y[0]);
       stand.path.closePath();
     }
+    [stand.x, stand.y] = [0, 1].map(axis => range(stand.rings.flat().filter((_, i) => i % 2 === axis)));
   }
 
-  let theme, view, visited = -1;  // the view's centre, and its units to a pixel
-  const size = () => [canvas.clientWidth, canvas.clientHeight];
-  const toScreen = (x, y) => [size()[0] / 2 + (x - view.x) / view.scale, size()[1] / 2 - (y - view.y) / view.scale];
-  const toMap = (x, y) => [view.x + (x - size()[0] / 2) * view.scale, view.y - (y - size()[1] / 2) * view.scale];
-  const pointer = event => {
-    const box = canvas.getBoundingClientRect();
-    return [event.clientX - box.left, event.clientY - box.top];
-  };
+  // The view is a centre and a span from west to east, in the units of the CRS, and so holds at any width.
+  let theme, view, chosen, printing = false, visited = -1;
+  const width = () => printing ? PAPER : canvas.clientWidth, height = () => width() / ASPECT;
+  const scale = () => view.span / width();
+  const toScreen = (x, y) => [width() / 2 + (x - view.x) / scale(), height() / 2 - (y - view.y) / scale()];
+  const toMap = (x, y) => [view.x + (x - width() / 2) * scale(), view.y - (y - height() / 2) * scale()];
+  const spanOf = box => Math.max(box.x[1] - box.x[0], (box.y[1] - box.y[0]) * ASPECT);
+  const WIDEST = spanOf(survey) * (pieces.length > 1 ? 1.12 : 1.03);
+  const allowed = span => Math.min(Math.max(span, NEAREST), WIDEST);
+  const shown = (name, things) => part(name)?.checked ? things : [];
+  const standAt = (x, y) => stands.find(one => pen.isPointInPath(one.path, x - survey.x[0], y - survey.y[0], "evenodd"));
+  const share = value => (value - theme.bottom) / (theme.top - theme.bottom);
   const colourOf = value => isNaN(value) ? [228, 228, 228]
-    : theme.colours[Math.max(0, Math.min(theme.colours.length - 1, Math.floor(value / theme.top * theme.colours.length)))];
-  const element = (tag, text, style) => Object.assign(document.createElement(tag), {textContent: text, style});
+    : theme.colours[between(0, Math.floor(share(value) * theme.colours.length), theme.colours.length - 1)];
 
-  function choose() {
+  function look(x, y, span) {
+    view = {x, y, span: allowed(span)};
+    // The nearest centre at which the box reaches `inset` of the way from the view's edges to its middle.
+    const keeping = (box, inset) => ["x", "y"].map(axis => {
+      const half = inset * view.span / (axis === "x" ? 2 : 2 * ASPECT), middle = (box[axis][0] + box[axis][1]) / 2;
+      return between(Math.min(box[axis][0] + half, middle), view[axis], Math.max(box[axis][1] - half, middle));
+    });
+    // It stays on the survey, and of a scattered one some piece stays in sight.
+    const centre = [view.x, view.y] = keeping(survey, 0.88);
+    [view.x, view.y] = pieces.map(piece => keeping(piece, -0.92))
+      .reduce((a, b) => apart(a, centre) <= apart(b, centre) ? a : b);
+    draw();
+    tell([width() / 2, height() / 2], "Centre: ");
+  }
+  const frame = (box, margin) => look((box.x[0] + box.x[1]) / 2, (box.y[0] + box.y[1]) / 2, spanOf(box) * margin);
+  const pan = (right, down) => look(view.x - right * scale(), view.y + down * scale(), view.span);
+  function zoom(factor, at = [width() / 2, height() / 2]) {
+    const [x, y] = toMap(...at), kept = allowed(view.span / factor) / view.span;
+    look(x + (view.x - x) * kept, y + (view.y - y) * kept, view.span * kept);
+  }
+
+  function paint() {
     theme = data.themes[choice.selectedIndex];
     for (const piece of pieces) {
       const [rows, cols] = piece.shape, image = new ImageData(cols, rows);
@@ -53,48 +85,53 @@
       piece.picture.getContext("2d").putImageData(image, 0, 0);
     }
     part("classes").replaceChildren(...theme.colours.map(colour => element("i", "", `background:rgb(${colour})`)));
-    part("ticks").replaceChildren(...theme.ticks.map(([at, text]) => element("span", text, `left:${100 * at / theme.top}%`)));
-    part("label").textContent = theme.label;
+    part("ticks").replaceChildren(...theme.ticks.map(([at, text]) => element("span", text, `left:${100 * share(at)}%`)));
+    part("label").textContent = `${theme.title} (${theme.label})`;
     part("caption").textContent = theme.caption;
   }
 
-  function frame(shown) {
-    const [west, east, south, north] = [["x", 0], ["x", 1], ["y", 0], ["y", 1]].map(
-      ([axis, end]) => (end ? Math.max : Math.min)(...shown.map(piece => piece[axis][end])));
-    const scale = Math.max((east - west) / size()[0], (north - south) / size()[1]) * (pieces.length > 1 ? 1.12 : 1.03);
-    view = {x: (west + east) / 2, y: (south + north) / 2, scale};
-    draw();
+  function dot(at, radius, fillStyle) {
+    pen.beginPath();
+    pen.arc(...at, radius, 0, 2 * Math.PI);
+    Object.assign(pen, {fillStyle, lineWidth: 1.2}).fill();
+    pen.stroke();
   }
 
   function draw() {
-    const [width, height] = size(), density = Math.max(devicePixelRatio, 2);
-    Object.assign(canvas, {width: width * density, height: height * density});
-    pen.scale(density, density);
+    const density = Math.max(devicePixelRatio, 2), ink = "#1d2730";
+    Object.assign(canvas, {width: width() * density, height: height() * density});
+    Object.assign(pen, {strokeStyle: ink, lineJoin: "round"}).scale(density, density);
     for (const piece of pieces) {
       const [left, top] = toScreen(piece.x[0], piece.y[1]), [right, bottom] = toScreen(piece.x[1], piece.y[0]);
       pen.imageSmoothingEnabled = right - left < 6 * piece.shape[1];
       pen.drawImage(piece.picture, left, top, right - left, bottom - top);
       piece.dot = Math.max(right - left, bottom - top) < 16 && [(left + right) / 2, (top + bottom) / 2];
-      if (piece.dot) {
-        pen.beginPath();
-        pen.arc(...piece.dot, 8, 0, 2 * Math.PI);
-        pen.fillStyle = `rgb(${colourOf(piece.mean)})`;
-        pen.fill();
-        pen.stroke();
-      }
+      if (piece.dot) dot(piece.dot, 8, `rgb(${colourOf(piece.mean)})`);
     }
-    pen.translate(...toScreen(pieces[0].x[0], pieces[0].y[0]));
-    pen.scale(1 / view.scale, -1 / view.scale);
-    Object.assign(pen, {strokeStyle: "#1d2730", lineJoin: "round", lineWidth: view.scale * (stands.length > 500 ? 0.4 : 1.4)});
-    if (part("outlines")?.checked) for (const stand of stands) pen.stroke(stand.path);
+    const outlined = shown("stands", stands), dotted = shown("plots", plots);
+    pen.save();
+    pen.translate(...toScreen(survey.x[0], survey.y[0]));
+    pen.scale(1 / scale(), -1 / scale());
+    for (const stand of outlined) {
+      pen.lineWidth = scale() * between(0.4, spanOf(stand) / scale() / 50, 1.4);
+      pen.stroke(stand.path);
+    }
+    if (outlined.includes(chosen))
+      for (const [strokeStyle, pixels] of [[ink, 6], ["#ffd21f", 3]])
+        Object.assign(pen, {strokeStyle, lineWidth: pixels * scale()}).stroke(chosen.path);
+    pen.restore();
+    for (const plot of dotted) dot(toScreen(...plot.at), dotted.length > 200 ? 2 : 3.5, "#fff");
     pen.resetTransform();
+    write(outlined, dotted);
 
-    const most = width / 4 * view.scale * data.unit, power = 10 ** Math.floor(Math.log10(most));
+    const most = view.span / 4 * data.unit, power = 10 ** Math.floor(Math.log10(most));
     const metres = power * [5, 2, 1].find(step => step * power <= most);
-    part("bar").style.width = metres / data.unit / view.scale + "px";
+    part("bar").style.width = 100 * metres / data.unit / view.span + "%";  // of the map, however wide it is printed
     part("bar").textContent = metres >= 1000 ? metres / 1000 + " km" : +metres.toPrecision(1) + " m";
-    tell([width / 2, height / 2], "Centre: ");
   }
+
+{% include "names.js" %}
+
 
   function tell(at, prefix = "") {
     const [x, y] = toMap(...at), whole = n => Math.round(n).toLocaleString("en");
@@ -104,59 +141,25 @@
       const row = Math.floor((piece.y[1] - y) / (piece.y[1] - piece.y[0]) * rows);
       const col = Math.floor((x - piece.x[0]) / (piece.x[1] - piece.x[0]) * cols);
       const value = row >= 0 && row < rows && col >= 0 && col < cols ? theme.at(piece.start + row * cols + col) : NaN;
-      const decimals = Math.max(0, Math.min(2, Math.ceil(-Math.log10(theme.top / 100))));
-      if (!isNaN(value)) words.push(`${value.toFixed(decimals)} ${theme.label}`);
+      const decimals = between(0, Math.ceil(-Math.log10(theme.top / 100)), 2);
+      if (!isNaN(value)) words.push(`${+value.toFixed(decimals)}`.replace("-", "−") + ` ${theme.label}`.replace(" °", "°"));
     }
-    const stand = stands.find(one => pen.isPointInPath(one.path, x - pieces[0].x[0], y - pieces[0].y[0], "evenodd"));
-    part("readout").textContent = [...words, ...(stand ? [stand.text] : [])].join(" · ");
+    const plot = nearest(shown("plots", plots), one => toScreen(...one.at), at, 8);
+    const stand = prefix && chosen || standAt(x, y);
+    part("readout").textContent = [...words, plot && `Plot ${plot.name}`, stand?.text].filter(Boolean).join(" · ");
   }
 
-  function zoom(factor, at = size().map(side => side / 2)) {
-    const [x, y] = toMap(...at), scale = Math.min(Math.max(view.scale / factor, 0.02), 1e5), kept = scale / view.scale;
-    view = {x: x + (view.x - x) * kept, y: y + (view.y - y) * kept, scale};
-    draw();
-  }
-  function pan(right, down) {
-    view.x -= right * view.scale;
-    view.y += down * view.scale;
-    draw();
+  function nearest(things, placeOf, at, reach) {
+    const near = things.filter(one => placeOf(one) && apart(placeOf(one), at) < reach);
+    return near.sort((a, b) => apart(placeOf(a), at) - apart(placeOf(b), at))[0];
   }
 
-  const fingers = new Map(), apart = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
-  canvas.onpointerdown = event => {
-    const at = pointer(event), hit = pieces.find(piece => piece.dot && apart(piece.dot, at) < 12);
-    if (hit) return frame([hit]);
-    fingers.set(event.pointerId, at);
-    tell(at);
-  };
-  canvas.onpointermove = event => {
-    const at = pointer(event), before = fingers.get(event.pointerId);
-    const other = [...fingers].find(([id]) => id !== event.pointerId)?.[1];
-    if (before && other) zoom(apart(at, other) / apart(before, other) || 1, other);
-    else if (before) pan(at[0] - before[0], at[1] - before[1]);
-    if (before) fingers.set(event.pointerId, at);
-    tell(at);
-  };
-  canvas.onpointerup = canvas.onpointercancel = canvas.onpointerleave = event => fingers.delete(event.pointerId);
-  canvas.ondblclick = event => zoom(2, pointer(event));
-  canvas.addEventListener("wheel", event => {
-    event.preventDefault();
-    zoom(event.deltaY < 0 ? 1.25 : 0.8, pointer(event));
-  }, {passive: false});
-  canvas.onkeydown = event => {
-    const step = {ArrowLeft: [40, 0], ArrowRight: [-40, 0], ArrowUp: [0, 40], ArrowDown: [0, -40]}[event.key];
-    if (step) event.preventDefault(), pan(...step);
-  };
-  part("in").onclick = () => zoom(2);
-  part("out").onclick = () => zoom(0.5);
-  part("all").onclick = () => frame(pieces);
-  part("next")?.addEventListener("click", () => frame([pieces[visited = (visited + 1) % pieces.length]]));
-  part("outlines")?.addEventListener("change", draw);
-  choice.onchange = () => (choose(), draw());
+{% include "gestures.js" %}
 
-  choose();
-  frame(pieces);
-  let width = size()[0];
-  addEventListener("resize", () => width !== size()[0] && (width = size()[0], frame(pieces)));
+
+  paint();
+  frame(survey, Infinity);
+  new ResizeObserver(() => canvas.clientWidth && draw()).observe(part("sheet"));
+  onbeforeprint = onafterprint = event => (printing = event.type === "beforeprint", draw());
   root.dataset.ready = "yes";
 })();
