@@ -18,8 +18,10 @@ from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 REACH = 14.0  # m
 COLUMN = 4.0  # m wide; each is judged together with the eight around it
 _LAYER, _LAYERS = 3 * Z_STEPS, 64  # 3 m each
-# Layers of empty air, under: a few returns; a thin veil of them; and anything at all, as no crown's base is so high.
+# Layers of empty air under: a few returns; a thin veil of them; and a dense cloud.
 _BIRD_GAP, _FOG_GAP, _CLOUD_GAP = 4, 8, 19
+# Layers. The crowns of giant trees hang as high as a cloud, but begin below 96 m, and over nothing but undergrowth.
+_HIGHEST_CROWN, _UNDERGROWTH = 32, 6
 _FEW, _VEIL = 0.02, 0.3  # of the returns in nine columns, and of those in the densest column
 PATCH, _PATCHES = 2.0, 5  # the ground is compared in cells of 2 m, up to five away
 _DEPTH, _DEPTH_PER_METRE = 2.5 * Z_STEPS, 0.3 * Z_STEPS  # m, in steps
@@ -121,7 +123,8 @@ def _first_floating(stack: np.ndarray) -> int:
             for column in stack:
                 densest = max(densest, column[layer:].sum() / max(column.sum(), 1))
             few = above <= max(_FEW * total.sum(), 3) and total.sum() > 10 * above
-            if few or gap >= _CLOUD_GAP or (gap >= _FOG_GAP and densest < _VEIL):
+            cloud = gap >= _CLOUD_GAP and (layer >= _HIGHEST_CROWN or layer - gap > _UNDERGROWTH)
+            if few or cloud or (gap >= _FOG_GAP and densest < _VEIL):
                 return layer
         gap = 0
     return 0
