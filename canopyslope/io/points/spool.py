@@ -6,11 +6,13 @@ the chunk. A spool holds one slab: an index of 64 × 64 blocks for each kind of 
 
 from __future__ import annotations
 
+import math
 import os
 import tempfile
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,15 @@ import numpy as np
 from canopyslope.io.points.las import Role, Slab
 from canopyslope.io.storage.folder import Folder
 from canopyslope.methods.kernel import kernel
-from canopyslope.methods.points.gridding import CANDIDATES, Gridder
-from canopyslope.methods.points.ground import find_ground, thinned, with_margin
-from canopyslope.methods.points.lattice import Box, Lattice
+from canopyslope.methods.points import floor
+from canopyslope.methods.points.gridding import CANDIDATES, GROUND, LAYERS, SURFACE, TOPS, Gridder
+from canopyslope.methods.points.ground import FINEST, thinned
+from canopyslope.methods.points.lattice import Box
 
 _BLOCKS, _POINT_BYTES = 64, 12
-_INDEX = np.dtype([("box", "<i4", 4), ("block", "<i4"), ("starts", "<i4", _BLOCKS**2 + 1)])
-_INDEX_BYTES = 3 * _INDEX.itemsize
+#: In int32: each layer's box and the size of its blocks; and the number of each block's first point.
+_HEAD, _INDEX = (len(LAYERS), 5), (len(LAYERS), _BLOCKS**2 + 1)
+_HEAD_BYTES, _INDEX_BYTES = 4 * math.prod(_HEAD), 4 * math.prod(_INDEX)
 NO_POINTS = np.empty((0, 3), np.int32)
 
 
@@ -32,59 +36,68 @@ def spool_slab(gridder: Gridder, slab: Slab, with_surface: bool = True) -> tuple
     """A spool of the slab's points that the methods need, and the counts of those that are left out."""
     returns, file, lattice = slab.returns(), slab.file, gridder.lattice
     points, strays = returns.on_lattice(lattice, file)
-    counts = {f"class {c}": n for c in file.dropped if (n := int(np.count_nonzero(returns.classes == c)))}
+    void = np.bincount(returns.classes[returns.is_void], minlength=256)
+    counts = {f"class {number}": int(void[number]) for number in file.dropped if void[number]}
     counts["strays"], kept = int(np.count_nonzero(strays & ~returns.is_void)), ~(returns.is_void | strays)
-    ground, surface, candidates = points.compress(kept & returns.is_ground, axis=0), NO_POINTS, NO_POINTS
+    layers = {GROUND: points.compress(kept & returns.is_ground, axis=0)}
     if file.role is Role.unclassified:
-        candidates = thinned(lattice, points.compress(kept & returns.is_last, axis=0))
+        layers[CANDIDATES] = thinned(lattice, points.compress(kept & returns.is_last, axis=0), FINEST, -1)
+        layers[TOPS] = thinned(lattice, points.compress(kept, axis=0), floor.CELL, 1)
     if with_surface:
         kept &= returns.is_first if gridder.dsm_method in ("idw", "pitfree") else True
-        surface = points if kept.all() else points.compress(kept, axis=0)
-    return pack(ground, surface, candidates), counts
+        layers[SURFACE] = points if kept.all() else points.compress(kept, axis=0)
+    return pack(layers), counts
 
 
-def spool_ground(lattice: Lattice, block: Box, spools: Iterable[Spool]) -> bytes:
+def spool_ground(gridder: Gridder, block: Box, spools: Iterable[Spool]) -> bytes:
     """A spool of the ground that the filter finds in one of its blocks."""
-    ground = find_ground(lattice, block, gather(spools, CANDIDATES, with_margin(lattice, block)))
-    return pack(ground.compress(block.has(ground), axis=0))
+    ground = gridder.filtered(partial(gather, spools), block)
+    return pack({GROUND: ground.compress(block.has(ground), axis=0)})
 
 
-def pack(ground: np.ndarray, surface: np.ndarray = NO_POINTS, candidates: np.ndarray = NO_POINTS) -> bytes:
+def pack(layers: dict[int, np.ndarray]) -> bytes:
     """The bytes of a spool that holds these layers."""
-    index, parts, start = np.zeros(3, _INDEX), [], 0
-    for layer, points in enumerate((ground, surface, candidates)):
+    head, index, parts, start = np.zeros(_HEAD, np.int32), np.zeros(_INDEX, np.int32), [], 0
+    for layer, points in layers.items():
         if len(points):
             box = Box.around(points)
             block = -(-max(box.south - box.north, box.east - box.west) // _BLOCKS)
             ordered, starts = _sort_by_block(points, box.north, box.west, block)
-            index[layer] = box, block, starts + start
+            head[layer], index[layer] = (*box, block), starts + start
             parts.append(ordered.data)
             start += len(points)
-    return b"".join([index.tobytes(), *parts])
+    return b"".join([head.data, index.data, *parts])
 
 
 class Spool:
     def __init__(self, folder: Folder, name: str) -> None:
         self.folder, self.name = folder, name
 
+    @cached_property
+    def _head(self) -> list[list[int]]:
+        """Read once, and then sent along to the workers."""
+        return np.frombuffer(self.folder.read(self.name, 0, _HEAD_BYTES), np.int32).reshape(_HEAD).tolist()
+
     def boxes(self) -> list[Box | None]:
         """The box around each layer's points; None for an empty layer."""
-        with self.folder.open(self.name) as file:
-            index = np.frombuffer(file.read(_INDEX_BYTES), _INDEX)
-        return [Box(*entry["box"].tolist()) if entry["block"] else None for entry in index]
+        return [Box(*edges) if block else None for *edges, block in self._head]
 
     def read(self, layer: int, box: Box) -> Iterable[np.ndarray]:
-        with self.folder.open(self.name) as file:
-            entry = np.frombuffer(file.read(_INDEX_BYTES), _INDEX)[layer]
-            own, block, starts = Box(*entry["box"].tolist()), int(entry["block"]), entry["starts"]
-            if not block or not own.meets(box):
-                return
-            rows, cols = _blocks(box[:2], own.north, block), _blocks(box[2:], own.west, block)
-            for row in rows:
-                first, last = int(starts[row * _BLOCKS + cols.start]), int(starts[row * _BLOCKS + cols.stop])
-                file.seek(_INDEX_BYTES + first * _POINT_BYTES)
-                content = file.read((last - first) * _POINT_BYTES)
-                yield _inside(np.frombuffer(content, np.int32).reshape(-1, 3), *box)
+        """The layer's points in the box. Only the blocks that it touches are fetched."""
+        own, block = self.boxes()[layer], self._head[layer][4]
+        if not own or not own.meets(box):
+            return
+        rows, cols = _blocks(box[:2], own.north, block), _blocks(box[2:], own.west, block)
+        first, last = (
+            _HEAD_BYTES + 4 * (layer * _INDEX[1] + row * _BLOCKS) for row in (rows.start, rows.stop)
+        )
+        starts = np.frombuffer(self.folder.read(self.name, first, last + 4), np.int32).astype(np.int64)
+        places = (_HEAD_BYTES + _INDEX_BYTES + starts * _POINT_BYTES).tolist()
+        ranges = [
+            (places[at + cols.start], places[at + cols.stop]) for at in range(0, len(starts) - 1, _BLOCKS)
+        ]
+        for content in self.folder.read_ranges(self.name, ranges):
+            yield _inside(np.frombuffer(content, np.int32).reshape(-1, 3), *box)
 
 
 class TemporarySpool(Spool):

@@ -276,7 +276,7 @@ def _spool(gridder: Gridder, slab: Slab) -> Spool:
 
 
 def _find_ground(gridder: Gridder, block: Box, *spools: Spool) -> Spool:
-    return TemporarySpool(spool_ground(gridder.lattice, block, spools))
+    return TemporarySpool(spool_ground(gridder, block, spools))
 
 
 def _grid(gridder: Gridder, window: Window, *spools: Spool) -> dict[str, np.ndarray]:

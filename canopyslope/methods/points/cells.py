@@ -8,6 +8,7 @@ import numpy as np
 
 from canopyslope.grid import Window
 from canopyslope.methods.kernel import kernel
+from canopyslope.methods.points.lattice import Box, Lattice
 
 
 @kernel
@@ -32,6 +33,16 @@ def highest_points(points: np.ndarray, window: Window, steps: int) -> np.ndarray
             if j < 0 or (z, south, east) > (points[j, 2], points[j, 1], points[j, 0]):
                 flat[cell] = i
     return best
+
+
+def extreme_points(lattice: Lattice, points: np.ndarray, metres: float, sign: int = -1) -> np.ndarray:
+    """The row of the lowest point in each square of that size; with a `sign` of 1, of the highest."""
+    window, size, (east, south) = lattice.squares(Box.around(points), metres)
+    corner = np.array([window.left * size - east, window.top * size - south, 0], np.int32)
+    best = highest_points(
+        (points - corner) * np.array([1, 1, sign], np.int32), window.relative_to(window), size
+    )
+    return best[best >= 0]
 
 
 def highest(points: np.ndarray, window: Window, steps: int) -> np.ndarray:

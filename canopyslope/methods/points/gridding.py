@@ -13,6 +13,7 @@ import numpy as np
 from canopyslope.grid import Window
 from canopyslope.methods.points import noise
 from canopyslope.methods.points.cells import highest, highest_points, inverse_distance, percentile
+from canopyslope.methods.points.ground import find_ground, with_margin
 from canopyslope.methods.points.holes import fill_holes
 from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 from canopyslope.methods.points.pitfree import pit_free
@@ -21,8 +22,9 @@ from canopyslope.methods.points.terrain import ground_at, mean_terrain, tin_terr
 DTM_METHODS = {"tin": tin_terrain, "mean": mean_terrain}
 DSM_METHODS = ("max", "p95", "idw", "pitfree")
 
-#: The kinds of returns that are kept apart: the ground, those that make the DSM, and those the filter chooses from.
-GROUND, SURFACE, CANDIDATES = 0, 1, 2
+#: The kinds of returns that are kept apart: the ground, those that make the DSM, and for the ground filter
+#: the lowest and the highest.
+GROUND, SURFACE, CANDIDATES, TOPS = LAYERS = range(4)
 #: Gives a survey's returns of one kind in a box.
 PointSource = Callable[[int, Box], np.ndarray]
 
@@ -58,6 +60,11 @@ class Gridder:
         points = source(GROUND, wide)
         inside, echoes = box.has(points), noise.is_echo(points, self.lattice, wide)
         return points.compress(inside & ~echoes, axis=0), points[inside & echoes]
+
+    def filtered(self, source: PointSource, block: Box) -> np.ndarray:
+        """The ground that the filter finds in one of its blocks, and in the margin."""
+        box = with_margin(self.lattice, block)
+        return find_ground(self.lattice, block, source(CANDIDATES, box), source(TOPS, box))
 
     def rasters(self, window: Window, source: PointSource) -> tuple[dict[str, np.ndarray], dict[str, int]]:
         """The window's `dtm` and `dsm` in float32 metres, and the counts of the noise that was removed from it."""

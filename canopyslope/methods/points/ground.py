@@ -8,24 +8,27 @@ The land is cut into blocks that lie on the origin of the CRS. Each is filtered 
 tiling, chunk size or order of points changes a class.
 """
 
+import math
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from canopyslope.methods.kernel import inner, kernel
-from canopyslope.methods.points import noise, roofs
-from canopyslope.methods.points.cells import highest_points
+from canopyslope.methods.points import floor, noise, roofs
+from canopyslope.methods.points.cells import extreme_points
 from canopyslope.methods.points.delaunay import empty_mesh, insert, locate, nearby_order
 from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 
 BLOCK, _MARGIN = 384.0, 48.0  # m
 FINEST = 0.5  # m; of each such cell, only the lowest last return can become a corner of the TIN
-_LEVELS = (16.0, 4.0, roofs.CELL, FINEST)  # m; the cells whose lowest returns are offered in turn
+_LEVELS = (16.0, 4.0, floor.CELL, FINEST)  # m; the cells whose lowest returns are offered in turn
 _NOISE, _ANGLE, _HIGHEST = 0.04, 0.2, 1.0  # m, m per m, m
 #: From _GAP metres from a corner on, a return may instead lie a share of that height off a plane beside it, or off
 #: the level of that corner.
 _GAP, _BESIDE, _LEVEL = 1.2, 0.45, 0.25
 _STEP = 3.5  # m; ground rises no more within a cell of 2 m
+_RIM = 7  # cells of 2 m across; a crag's rim and flank lie within such a square around its top
 _SLIVER = 0.3  # of the returns of a full cell
 _TRIES, _ROUNDS = 3, 60  # of the whole filter, and at each level
 _FRAME = 4  # vertices
@@ -46,23 +49,31 @@ def with_margin(lattice: Lattice, block: Box) -> Box:
     return block.grown(lattice.length(_MARGIN))
 
 
-def thinned(lattice: Lattice, last_returns: np.ndarray) -> np.ndarray:
-    """The candidates for ground: the lowest return of each FINEST cell, or all where they are too sparse to thin."""
-    if len(last_returns):
-        window, *_ = lattice.squares(Box.around(last_returns), FINEST)
-        if window.shape[0] * window.shape[1] <= 16 * len(last_returns):
-            return last_returns.take(_lowest(lattice, last_returns, FINEST), axis=0)
-    return last_returns
+def thinned(lattice: Lattice, points: np.ndarray, metres: float, sign: int) -> np.ndarray:
+    """The lowest (-1) or highest (1) point of each square of that size, or all if they are too sparse to thin."""
+    if is_dense(lattice, points, metres):
+        return points.take(extreme_points(lattice, points, metres, sign), axis=0)
+    return points
 
 
-def find_ground(lattice: Lattice, block: Box, candidates: np.ndarray) -> np.ndarray:
-    """Those of the candidates in a block and its margin that are ground."""
+def is_dense(lattice: Lattice, points: np.ndarray, metres: float) -> bool:
+    """Whether a raster of that cell size over the points is not much larger than they are."""
+    return bool(len(points)) and math.prod(lattice.squares(Box.around(points), metres)[0].shape) <= 16 * len(
+        points
+    )
+
+
+def find_ground(lattice: Lattice, block: Box, candidates: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    """Those of the candidates in a block and its margin that are ground. `tops` show where trees stand."""
     if not block.has(candidates).any():
         return candidates[:0]
-    points, box = candidates.take(_lowest(lattice, candidates, FINEST), axis=0), with_margin(lattice, block)
+    points, box = (
+        candidates.take(extreme_points(lattice, candidates, FINEST), axis=0),
+        with_margin(lattice, block),
+    )
     points = points.take(nearby_order(points - np.array([box.west, box.north, 0], np.int32)), axis=0)
     for _ in range(_TRIES):
-        chosen = np.flatnonzero(_is_ground(lattice, points))
+        chosen = np.flatnonzero(_is_ground(lattice, points, tops))
         ground = points.take(chosen, axis=0)
         # An echo from below drags the TIN down and keeps the ground around it out, so the work is done again.
         echoes = noise.is_echo(ground, lattice, box.grown(lattice.length(noise.PATCH)))
@@ -72,11 +83,11 @@ def find_ground(lattice: Lattice, block: Box, candidates: np.ndarray) -> np.ndar
     return ground.compress(~echoes, axis=0)
 
 
-def _is_ground(lattice: Lattice, points: np.ndarray) -> np.ndarray:
+def _is_ground(lattice: Lattice, points: np.ndarray, tops: np.ndarray) -> np.ndarray:
     levels, offered = np.full(len(points), len(_LEVELS) - 1), np.arange(len(points))
     for level in reversed(range(len(_LEVELS) - 1)):
-        offered = offered[_lowest(lattice, points.take(offered, axis=0), _LEVELS[level])]
-        if _LEVELS[level] == roofs.CELL:
+        offered = offered[extreme_points(lattice, points.take(offered, axis=0), _LEVELS[level])]
+        if _LEVELS[level] == floor.CELL:
             lowest, offered = offered, offered[~roofs.on_roofs(lattice, points.take(offered, axis=0))]
         levels[offered] = level
     # A cell that water or the edge of the data cuts may hold nothing but a crown.
@@ -85,23 +96,28 @@ def _is_ground(lattice: Lattice, points: np.ndarray) -> np.ndarray:
     filled = np.bincount(cell)[cell[offered]]
     levels[offered[filled < np.quantile(filled, 0.75) * _SLIVER]] = 1
     # Most of the canopy stands far above a return close by, and need not be tried again and again.
-    shape, cells = lattice.squares_of(points, roofs.CELL)
-    floor = np.zeros(shape, np.int32)
-    floor[cells[0][lowest], cells[1][lowest]] = points[lowest, 2]
-    is_ground = points[:, 2] < floor[cells] + _STEP * Z_STEPS
-    mesh = empty_mesh(points.compress(is_ground, axis=0), lattice.length(100 * _LEVELS[0]))
-    levels = np.r_[[-1] * _FRAME, levels[is_ground]]
-    is_ground[is_ground] = _densify(*mesh, levels, float(lattice.length(1)))[_FRAME:]
-    return is_ground
+    shape, cells = lattice.squares_of(points, floor.CELL)
+    bottom = np.zeros(shape, np.int32)
+    bottom[cells[0][lowest], cells[1][lowest]] = points[lowest, 2]
+    is_low = points[:, 2] < bottom[cells] + _STEP * Z_STEPS
 
+    def densified() -> np.ndarray:
+        mesh = empty_mesh(points.compress(is_low, axis=0), lattice.length(100 * _LEVELS[0]))
+        taken = is_low.copy()
+        taken[is_low] = _densify(*mesh, np.r_[[-1] * _FRAME, levels[is_low]], float(lattice.length(1)))[
+            _FRAME:
+        ]
+        return taken
 
-def _lowest(lattice: Lattice, points: np.ndarray, metres: float) -> np.ndarray:
-    """The row of the lowest point in each square of that size."""
-    window, size, (east, south) = lattice.squares(Box.around(points), metres)
-    corner = np.array([window.left * size - east, window.top * size - south, 0], np.int32)
-    upside_down = (points - corner) * np.array([1, 1, -1], np.int32)
-    best = highest_points(upside_down, window.relative_to(window), size)
-    return best[best >= 0]
+    is_ground = densified()
+    crags = lowest[floor.on_crags(lattice, points.take(lowest, axis=0), is_ground[lowest], tops)]
+    if not len(crags):
+        return is_ground
+    # A cell on the rim has its lowest return far down the flank, so there the top sets the limit.
+    levels[crags], bottom[:] = 0, np.iinfo(np.int32).min
+    bottom[cells[0][crags], cells[1][crags]] = points[crags, 2]
+    is_low |= points[:, 2] < maximum_filter(bottom, _RIM)[cells] + _HIGHEST * Z_STEPS
+    return densified()
 
 
 @kernel

@@ -11,8 +11,7 @@ import numpy as np
 from canopyslope.grid import Window
 from canopyslope.methods.kernel import kernel
 from canopyslope.methods.points import noise
-from canopyslope.methods.points.gridding import CANDIDATES, SURFACE, Gridder, PointSource
-from canopyslope.methods.points.ground import find_ground, with_margin
+from canopyslope.methods.points.gridding import SURFACE, Gridder, PointSource
 from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 from canopyslope.methods.points.tin import tin_cells
 
@@ -31,7 +30,7 @@ class Label(IntEnum):
 def block_rasters(gridder: Gridder, block: Box, source: PointSource) -> dict[str, np.ndarray]:
     """Elevations in steps: of the `terrain` and of the TIN's `corners`, with a ring of cells; and of the `ceilings`."""
     lattice, steps = gridder.lattice, gridder.lattice.steps
-    ground = find_ground(lattice, block, source(CANDIDATES, with_margin(lattice, block)))
+    ground = gridder.filtered(source, block)
     window, box = Window(*(edge // steps for edge in block)).grown(1, 1), _with_columns(lattice, block)
     corners, own = np.full(window.shape, _MISSING, np.int32), ground[block.has(ground)]
     corners[own[:, 1] // steps - window.top, own[:, 0] // steps - window.left] = own[:, 2]

@@ -7,9 +7,9 @@ its walls.
 import numpy as np
 from scipy.ndimage import convolve, maximum_filter, median_filter, minimum_filter
 
+from canopyslope.methods.points.floor import CELL
 from canopyslope.methods.points.lattice import Z_STEPS, Lattice
 
-CELL = 2.0  # m
 _WIDEST_ROOF = 90.0  # m
 _LOWEST_WALL = 2.0  # m
 

@@ -97,4 +97,4 @@ def _spool(gridder: Gridder, work: Folder, slab: Slab, with_surface: bool, folde
 
 
 def _find_ground(gridder: Gridder, block: Box, spools: list[Spool], folder: Folder, name: str) -> None:
-    folder.write(name, spool_ground(gridder.lattice, block, spools))
+    folder.write(name, spool_ground(gridder, block, spools))

@@ -85,7 +85,7 @@ def test_each_tile_is_decoded_once_and_only_when_needed(tmp_path, monkeypatch):
 @given(st.integers(-50, 1100), st.integers(-50, 300), st.integers(1, 600))
 def test_a_spool_gives_the_points_of_any_box_also_in_another_process(west, north, size):
     ground, surface = np.random.default_rng(6).integers(0, [1000, 250, 99], (2, 500, 3), np.int32)
-    spool = pickle.loads(pickle.dumps(TemporarySpool(pack(ground, surface))))
+    spool = pickle.loads(pickle.dumps(TemporarySpool(pack({GROUND: ground, SURFACE: surface}))))
     for layer, points in (GROUND, ground), (SURFACE, surface):
         expected = [p for p in points.tolist() if west <= p[0] < west + size and north <= p[1] < north + size]
         assert sorted(gather([spool], layer, Box(north, north + size, west, west + size)).tolist()) == sorted(
