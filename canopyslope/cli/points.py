@@ -45,7 +45,7 @@ def grid(
 
 def normalize(
     sources: Sources,
-    run: Annotated[str, Option(metavar="OUT", help="The finished run whose crowns are used.")],
+    run: Annotated[str, Option(metavar="OUT", help="The finished run whose correction is used.")],
     output: options.Output,
     crs: options.Crs = None,
     z_unit: options.ZUnit = None,
@@ -54,7 +54,7 @@ def normalize(
     overwrite: options.Overwrite = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Turn the elevations of points into heights, crown by crown."""
+    """Turn the elevations of points into heights, corrected as the run's are."""
     given = dict(locals())
     from canopyslope.workflows.clouds.normalize import normalize
 

@@ -17,8 +17,9 @@ from pyproj import CRS
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.points.classes import class_list, parse_classes, roles, usual_drops
-from canopyslope.io.points.inspection import Sample, sample_of, with_true_bounds
-from canopyslope.io.points.las import LasFile, Role, require_laspy
+from canopyslope.io.points.georeference import same_crs
+from canopyslope.io.points.inspection import Sample, hidden_share, sample_of, with_true_bounds
+from canopyslope.io.points.las import GROUND, LasFile, Role, require_laspy
 from canopyslope.io.rasters import grids
 from canopyslope.io.rasters.units import (
     height_unit,
@@ -188,12 +189,6 @@ def _in_ground_metres(
         for file, box in zip(files, edges, strict=True)
     ]
     return moved, grids.parsed(zone)
-
-
-def same_crs(one: CRS, other: CRS) -> bool:
-    if one is other or one.equals(other, ignore_axis_order=True):
-        return True
-    return (code := one.to_epsg()) is not None and code == other.to_epsg()
 
 
 def _common_crs(files: list[LasFile], given: CRS | None, notices: list[str]) -> CRS | None:

@@ -6,7 +6,6 @@ import struct
 import warnings
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -19,35 +18,48 @@ _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
 _VERTICAL_CRS_KEY = 4096
 
 
-def georeference(header: Any) -> tuple[CRS | None, float | None]:
-    """The horizontal CRS, and the metres in a unit of height, as far as a laspy header states them."""
-    records = {
-        record.record_id: bytes(record.record_data_bytes())
-        for record in [*header.vlrs, *(header.evlrs or [])]
-        if record.user_id == "LASF_Projection"
-    }
-    return _interpret(*(records.get(kind, b"") for kind in (_WKT, _KEYS, _DOUBLES, _TEXTS)))
+def georeference(records: dict[int, bytes], is_wkt: bool) -> tuple[CRS | None, float | None]:
+    """The horizontal CRS, and the metres in a unit of height, as far as a file's records state them.
+
+    The header's WKT bit says which description holds. The other is heard only where it agrees, or stands alone.
+    """
+    return _interpret(is_wkt, *(records.get(kind, b"") for kind in (_WKT, _KEYS, _DOUBLES, _TEXTS)))
+
+
+def same_crs(one: CRS, other: CRS) -> bool:
+    if one is other or one.equals(other, ignore_axis_order=True):
+        return True
+    return (code := one.to_epsg()) is not None and code == other.to_epsg()
 
 
 @lru_cache(64)  # the tiles of a survey repeat one description
-def _interpret(wkt: bytes, directory: bytes, doubles: bytes, texts: bytes) -> tuple[CRS | None, float | None]:
+def _interpret(
+    is_wkt: bool, wkt: bytes, directory: bytes, doubles: bytes, texts: bytes
+) -> tuple[CRS | None, float | None]:
     keys = np.frombuffer(directory, "<u2", len(directory) // 8 * 4).reshape(-1, 4)[1:]
     keys = keys[keys[:, 0] > 0]  # some writers pad with a key of zeros, over which GDAL drops them all
-    text = wkt.decode(errors="replace").strip("\0 \r\n")
-    from_text = _parsed(text)
-    crs = from_text or _from_keys(keys, doubles, texts)
     codes = {key: code for key, place, _, code in keys.tolist() if place == 0}
-    height_unit = (
-        vertical_unit(from_text)
-        or unit_in_esri_text(text + texts.decode("latin-1"))
-        or unit_in_keys(directory)
-        or vertical_unit(crs)
-        or vertical_unit(_parsed(codes.get(_VERTICAL_CRS_KEY)))
+    text = wkt.decode(errors="replace").strip("\0 \r\n")
+    from_text, from_keys = _parsed(text), _from_keys(keys, doubles, texts)
+    by_text = _horizontal(from_text), vertical_unit(from_text) or unit_in_esri_text(text)
+    by_keys = (
+        _horizontal(from_keys),
+        (
+            unit_in_esri_text(texts.decode("latin-1"))
+            or unit_in_keys(directory)
+            or vertical_unit(from_keys)
+            or vertical_unit(_parsed(codes.get(_VERTICAL_CRS_KEY)))
+        ),
     )
-    if crs is not None:
-        crs = horizontal_crs(crs)
-        crs = crs.source_crs if crs.is_bound else crs
-    return crs, height_unit
+    (crs, unit), (other_crs, other_unit) = (by_text, by_keys) if is_wkt else (by_keys, by_text)
+    if crs is not None and other_crs is not None and not same_crs(crs, other_crs):
+        return crs, unit
+    return crs or other_crs, unit or other_unit
+
+
+def _horizontal(crs: CRS | None) -> CRS | None:
+    crs = crs and horizontal_crs(crs)
+    return crs.source_crs if crs is not None and crs.is_bound else crs
 
 
 def _parsed(description: str | int | None) -> CRS | None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import os
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from importlib.util import find_spec
+from pathlib import PurePath
 from typing import IO, Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -19,15 +19,18 @@ from pyproj import CRS
 
 from canopyslope.errors import InputError, redact
 from canopyslope.io.points.georeference import georeference
+from canopyslope.io.points.layout import REFETCH, checked_header, chunks, compression, projection_records
 from canopyslope.io.rasters.grids import reproject
-from canopyslope.io.storage.archives import local_version, open_local
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.archives import check_crc, local_version, open_local
+from canopyslope.io.storage.network import AbsentError, is_url, open_url, sibling
 from canopyslope.methods.points.lattice import Bounds, Box, Lattice
 
 GROUND, NOISE = 2, (7, 18)
 #: Points to a task. LAZ is compressed in chunks, nearly always of 50,000, so this many end with a chunk.
 SLAB_SIZE = 2_000_000
-_REFETCH = "Copy or export it again."
+_WITH_WAVEFORMS = (4, 5, 9, 10)  # point formats
+#: So many records of one byte over and over, or so many zeros among compressed points, are no data.
+_BLANK_RECORDS, _BLANK_BYTES = 4, bytes(2048)
 
 
 class Role(Enum):
@@ -121,31 +124,28 @@ class LasFile:
 
     @classmethod
     def from_header(cls, path: str) -> LasFile:
-        stream, version = _open(path)
+        stream, size, version = open_file(path)
         with stream, _naming_damage(path):
-            size = stream.seek(0, os.SEEK_END)
-            header = _checked_header(stream, size, redact(path))
+            header = checked_header(stream, size, redact(path))
+            place = georeference(projection_records(stream, header, size), header.global_encoding.wkt)
         (west, south, lowest), (east, north, _) = header.mins.tolist(), header.maxs.tolist()
         count, pulses = header.point_count, int(header.number_of_points_by_return[0])
         pulses = pulses if 0 < pulses <= count else count
         bounds, stamp = (west, south, east, north), f"{size} {version}"
-        return cls(path, count, pulses, bounds, lowest, *georeference(header), stamp, header.point_format.id)
+        return cls(path, count, pulses, bounds, lowest, *place, stamp, header.point_format.id)
 
     def slabs(self) -> list[Slab]:
         starts = range(0, self.count, SLAB_SIZE)
         return [Slab(self, start, min(SLAB_SIZE, self.count - start)) for start in starts]
 
-    def record(self, user: bytes, number: int) -> bytes:
-        """The content of a variable-length record as it is stored, which laspy does not keep."""
-        with _open(self.path)[0] as stream:
-            return next((stream.read(size) for size in seek_record(stream, user, number)), b"")
-
-    def header(self) -> Any:
-        """laspy's header, with the extended records."""
-        import laspy
-
-        with _open(self.path)[0] as stream:
-            return laspy.LasHeader.read_from(stream, read_evlrs=True)
+    def waveform_file(self) -> str | None:
+        """The file beside this one that holds its waveforms: a .wdp, or a .wdz if they are compressed."""
+        for suffix in (".wdp", ".WDP", ".wdz") if self.point_format in _WITH_WAVEFORMS else ():
+            name = PurePath(str(self)).stem + suffix
+            path = sibling(self.path, name) if is_url(self.path) else os.path.splitext(self.path)[0] + suffix
+            with suppress(AbsentError), open_file(path)[0]:
+                return path
+        return None
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,8 @@ class Slab:
         """laspy's point records. In LAZ of formats 6 to 10, only the `fields` need be decoded."""
         import laspy
 
-        with _open(self.file.path)[0] as stream, _naming_damage(self.file.path):
+        check_crc(self.file.path)
+        with open_file(self.file.path)[0] as stream, _naming_damage(self.file.path):
             header = laspy.LasHeader.read_from(stream)
             if header.are_points_compressed:
                 content = self._decompressed(stream, header, fields)
@@ -175,35 +176,28 @@ class Slab:
                 stream.seek(header.offset_to_point_data + self.start * header.point_format.size)
                 content = stream.read(self.count * header.point_format.size)
             array = np.frombuffer(content, header.point_format.dtype(), self.count)
+            # A download or a disk that fails leaves blank bytes, which would pass for points at the file's offsets.
+            blank = array[array["X"].view("u4") + 1 < 2].view(np.uint8).reshape(-1, array.itemsize)
+            if np.count_nonzero((blank == blank[:, :1]).all(axis=1)) >= _BLANK_RECORDS:
+                raise _blank(self.file)
         return laspy.ScaleAwarePointRecord(array, header.point_format, header.scales, header.offsets)
 
     def _decompressed(self, stream: IO[bytes], header: Any, fields: Any) -> Any:
         """The records' bytes, from whole chunks: lazrs's `seek` goes astray among COPC's, of unequal size."""
         import lazrs
 
-        totals = np.cumsum([(0, 0), *_chunks(stream, header)], axis=0)
+        totals = np.cumsum([(0, 0), *chunks(stream, header)], axis=0)
         totals[:, 0] = np.minimum(totals[:, 0], header.point_count)
         first = np.searchsorted(totals[:, 0], self.start, side="right") - 1
         totals = totals[first : np.searchsorted(totals[:, 0], self.start + self.count) + 1]
         (skipped, position), (points, length) = totals[0].tolist(), (totals[-1] - totals[0]).tolist()
         table = [(count, size) for count, size in np.diff(totals, axis=0).tolist()]
         stream.seek(header.offset_to_point_data + 8 + position)
+        if _BLANK_BYTES in (packed := stream.read(length)):
+            raise _blank(self.file)
         content = np.zeros(points * header.point_format.size, np.uint8)
-        lazrs.decompress_points_with_chunk_table(
-            stream.read(length), _compression(header), content, table, fields
-        )
+        lazrs.decompress_points_with_chunk_table(packed, compression(header), content, table, fields)
         return content[(self.start - skipped) * header.point_format.size :]
-
-
-def seek_record(stream: IO[bytes], user: bytes, number: int) -> Iterator[int]:
-    """Moves to the content of each such variable-length record, and gives its size."""
-    position = _number_at(stream, 94, "<H")
-    for _ in range(_number_at(stream, 100, "<I")):
-        stream.seek(position)
-        owner, kind, size = struct.unpack("<2x16sHH32x", stream.read(54))
-        if (owner.rstrip(b"\0"), kind) == (user, number):
-            yield size
-        position += 54 + size
 
 
 def require_laspy() -> None:
@@ -214,18 +208,22 @@ def require_laspy() -> None:
         )
 
 
-def _open(path: str) -> tuple[IO[bytes], object]:
-    """The file, and something that changes when it is written again."""
+def open_file(path: str) -> tuple[IO[bytes], int, object]:
+    """The file, its size, and something that changes when it is written again."""
     if is_url(path):
-        from canopyslope.io.storage.download import open_url
-
-        return open_url(path)
+        stream, version = open_url(path)
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(0)
+        return stream, size, version
     try:
-        return open_local(path), local_version(path)[1]
+        return open_local(path), *local_version(path)
     except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
-        ) from error
+        kind = AbsentError if isinstance(error, FileNotFoundError) else InputError
+        raise kind(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
+
+
+def _blank(file: LasFile) -> InputError:
+    return InputError(f"{file} is damaged: part of it is blank, as a broken download leaves it. {REFETCH}")
 
 
 @contextmanager
@@ -236,86 +234,15 @@ def _naming_damage(path: str) -> Iterator[None]:
     try:
         yield
     except InputError:
+        check_crc(path)  # the truer cause
         raise
     except BaseException as error:
         # A panic in lazrs is no Exception, and its class cannot be imported.
         damage = LaspyException, LazrsError, ValueError, struct.error, BadZipFile, zlib.error
         if not isinstance(error, damage) and type(error).__name__ != "PanicException":
             raise
+        check_crc(path)
         raise InputError(
             f"{redact(path)} is truncated or damaged, or its header claims more points than it holds "
-            f"({error}). {_REFETCH}"
+            f"({error}). {REFETCH}"
         ) from error
-
-
-def _checked_header(stream: IO[bytes], size: int, name: str) -> Any:
-    """laspy's header, its counts checked against the file's size, since readers allocate what it claims."""
-    import laspy
-
-    truncated = InputError(f"{name} is truncated: it ends before all that its header announces. {_REFETCH}")
-    stream.seek(0)
-    start = stream.read(104)
-    if not start.startswith(b"LASF"):
-        kind = "is not a LAS or LAZ file" if size else "is an empty file, without even a header"
-        raise InputError(f"{name} {kind}. Leave it out, or export it as LAS or LAZ.")
-    points_start, records = struct.unpack_from("<II", start, 96)
-    if not 54 * records <= points_start <= size:
-        raise truncated
-    stream.seek(0)
-    header = laspy.LasHeader.read_from(stream)
-    end = header.start_of_first_evlr if header.number_of_evlrs else size
-    position = end
-    for _ in range(header.number_of_evlrs):
-        if position + 60 > size:
-            raise truncated
-        position += 60 + _number_at(stream, position + 20, "<Q")
-    if position > size:
-        raise truncated
-    header.read_evlrs(stream)
-
-    count = header.point_count
-    if not count:
-        if end - points_start > 1024:
-            raise InputError(f"{name} holds points, but its header counts none. {_REFETCH}")
-        return header
-    if not header.are_points_compressed:
-        room = (end - points_start) // header.point_format.size
-    elif (room := _compressed_room(stream, header, size)) < 0:
-        raise truncated
-    if count > room:
-        raise InputError(
-            f"The header of {name} claims {count:,} points, but the file can hold only {room:,}, "
-            f"so it is truncated or damaged. {_REFETCH}"
-        )
-    numbers = [*header.mins, *header.maxs, *header.scales, *header.offsets]
-    if not (all(map(math.isfinite, numbers)) and header.scales.all() and all(header.mins <= header.maxs)):
-        raise InputError(f"The header of {name} has impossible bounds or scales. {_REFETCH}")
-    return header
-
-
-def _number_at(stream: IO[bytes], position: int, layout: str) -> int:
-    stream.seek(position)
-    return struct.unpack(layout, stream.read(struct.calcsize(layout)))[0]
-
-
-def _compressed_room(stream: IO[bytes], header: Any, size: int) -> int:
-    """The most points that the chunks of a LAZ can hold; -1 if the table at their end is gone."""
-    start = header.offset_to_point_data
-    table = _number_at(stream, start, "<q")
-    if table == -1:  # written to a pipe, which cannot go back to fill it in
-        table = _number_at(stream, size - 8, "<q")
-    if not start < table <= size - 8 or _number_at(stream, table + 4, "<I") > table - start:
-        return -1
-    return sum(points for points, _ in _chunks(stream, header))
-
-
-def _chunks(stream: IO[bytes], header: Any) -> list[tuple[int, int]]:
-    """The points and the bytes of each chunk. If all are of one size, the last is said to be full too."""
-    import lazrs
-
-    stream.seek(header.offset_to_point_data)
-    return lazrs.read_chunk_table(stream, lazrs.LazVlr(_compression(header)))
-
-
-def _compression(header: Any) -> bytes:
-    return header.vlrs[header.vlrs.index("LasZipVlr")].record_data

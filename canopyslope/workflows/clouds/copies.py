@@ -13,9 +13,10 @@ from canopyslope.engine.ledger import claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.stage import run_stage
-from canopyslope.errors import InputError
+from canopyslope.errors import InputError, redact
 from canopyslope.io.points.cloud import Cloud
 from canopyslope.io.points.las import LasFile
+from canopyslope.io.points.rewriting import copy_file
 from canopyslope.io.storage.folder import Folder
 
 T = TypeVar("T")
@@ -29,24 +30,42 @@ def write_copies(
     scheduler: Scheduler,
     progress: Progress,
     overwrite: bool,
+    inputs: Any = None,
     **manifest: Any,
 ) -> tuple[list[str], list[T]]:
     """The paths of the copies, and what their writers gave. It carries on from an earlier attempt.
 
     `prepare` does the work that all files share, in the folder that it is given, and then gives each file's writer.
+    `inputs` are those besides the cloud, which no copy may replace either.
     """
-    names, results = _output_names(cloud.files, output), []
     manifest = {"version": __version__, "points": cloud.fingerprint, **manifest}
+    files, results = dict(zip(_output_names(cloud.files), cloud.files, strict=True)), []
+    waveforms = {
+        posixpath.splitext(name)[0] + posixpath.splitext(redact(path))[1]: path
+        for name, file in files.items()
+        if (path := file.waveform_file())
+    }
+    *others, last = *waveforms, *files
+    inputs = [*(file.path for file in cloud.files), *waveforms.values(), inputs]
     scheduler.check_visible(output)
     with claim(
-        output, manifest, names, overwrite=overwrite, manifest_name=f"{command}.json", last=names[-1]
+        output,
+        manifest,
+        others,
+        overwrite=overwrite,
+        manifest_name=f"{command}.json",
+        last=last,
+        inputs=inputs,
     ) as ledger:
-        if todo := [pair for pair in zip(cloud.files, names, strict=True) if not output.exists(pair[1])]:
+        folder = ledger.folder
+        for name in waveforms.keys() - set(filter(folder.exists, waveforms)):
+            _write_copy(partial(copy_file, waveforms[name]), folder, name)
+        if todo := [name for name in files if not folder.exists(name)]:
             writer_of = prepare(ledger.work)
-            jobs = [partial(_write_copy, writer_of(file), output, name) for file, name in todo]
-            results = run_stage("Writing", jobs, scheduler, progress, done=len(names) - len(todo))
+            jobs = [partial(_write_copy, writer_of(files[name]), folder, name) for name in todo]
+            results = run_stage("Writing", jobs, scheduler, progress, done=len(files) - len(todo))
         ledger.clean_up()
-    return [output.locate(name) for name in names], results
+    return [output.locate(name) for name in files], results
 
 
 def _write_copy(write: Callable[[Path], T], output: Folder, name: str) -> T:
@@ -54,16 +73,14 @@ def _write_copy(write: Callable[[Path], T], output: Folder, name: str) -> T:
         return write(path)
 
 
-def _output_names(files: Sequence[LasFile], output: Folder) -> list[str]:
+def _output_names(files: Sequence[LasFile]) -> list[str]:
     """The files' own names, below the folder that they share. A copy of a COPC is a plain LAZ."""
     paths = [PurePosixPath("/", str(file).replace(os.sep, "/")) for file in files]
     paths = [PurePosixPath(re.sub(r"(?i)\.zip(?=/)", "", str(path))) for path in paths]
     shared = posixpath.commonpath([path.parent for path in paths])
     names = [re.sub(r"(?i)\.copc(?=\.laz$)", "", str(path.relative_to(shared))) for path in paths]
-    inputs, seen = {os.path.realpath(file.path): file for file in files}, set()
+    seen = set()
     for file, name in zip(files, names, strict=True):
-        if clash := inputs.get(os.path.realpath(output.locate(name))):
-            raise InputError(f"The output would replace its input {clash}. Choose another output folder.")
         if name in seen:
             raise InputError(
                 f"{file} and another file would both become {name}. Rename one, or leave it out."

@@ -1,4 +1,4 @@
-"""Copies of point clouds whose Z is the height, measured crown by crown."""
+"""Copies of point clouds whose Z is the height, corrected for the slope as a run's is."""
 
 from __future__ import annotations
 
@@ -39,10 +39,10 @@ def normalize(
 ) -> list[str]:
     """Copy each file of a point cloud into `folder` with heights for Z, and give the paths of the copies.
 
-    Vegetation in a crown of the finished `run` is measured from the ground at that crown's stem, so the crown
-    keeps its shape. Vegetation between crowns gets the correction of its cell, and all other points are
-    measured from the ground below them. The extra dimensions `elevation`
-    and `tree_id` hold the original Z and the crown.
+    Vegetation gets the correction of its cell in the finished `run`, so the highest point of a cell is at
+    `chm_corrected`. With a crown-wise correction, the points of a crown are measured from the ground at its stem.
+    All other points are measured from the ground below them. The extra dimensions `elevation` and `tree_id` hold
+    the original Z and the crown.
     """
     run, progress = folder_of(run), Progress(quiet)
     plan = open_for_run(source, run, crs, z_unit, "SRC")
@@ -61,7 +61,15 @@ def normalize(
     made_from = {key: run.summary[key] for key in ("settings", "inputs")}
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
         paths, lost = write_copies(
-            "normalize", plan.cloud, Folder(folder), find_ground, opened, progress, overwrite, run=made_from
+            "normalize",
+            plan.cloud,
+            Folder(folder),
+            find_ground,
+            opened,
+            progress,
+            overwrite,
+            run.own_files,
+            run=made_from,
         )
     if any(lost):
         reach = gridder.ground_reach / lattice.steps * lattice.resolution

@@ -13,7 +13,8 @@ from dask.delayed import Delayed
 
 from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE
-from canopyslope.io.points.cloud import open_cloud, same_crs
+from canopyslope.io.points.cloud import open_cloud
+from canopyslope.io.points.georeference import same_crs
 from canopyslope.io.points.spool import Spool, gather
 from canopyslope.io.points.survey import GridPlan, suitable_resolution
 from canopyslope.methods.points.gridding import SURFACE, Gridder

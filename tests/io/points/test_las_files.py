@@ -3,6 +3,7 @@
 import struct
 import sys
 import tracemalloc
+import zipfile
 
 import laspy
 import numpy as np
@@ -106,6 +107,24 @@ def test_heights_have_a_unit_of_their_own(tmp_path, written, options, metres):
     assert survey.rio.crs.to_epsg() in (26910, 2903)
 
 
+@pytest.mark.parametrize(("version", "point_format"), [("1.2", 1), ("1.4", 1), ("1.4", 6)])
+def test_the_wkt_bit_says_which_description_holds(tmp_path, version, point_format):
+    wkt = laspy.VLR("LASF_Projection", 2112, "", CRS("EPSG:26911+6360").to_wkt("WKT1_GDAL").encode())
+    records = [wkt, *geo_keys({1024: 1, 3072: 26910})]
+    path = write_slope(
+        tmp_path / "a.las", crs=None, records=records, version=version, point_format=point_format
+    )
+    for bit, expected in (0, (26910, None)), (16, (26911, pytest.approx(US_FOOT))):
+        patch(path, 6, "<H", bit)
+        file = las.LasFile.from_header(str(path))
+        assert (file.crs.to_epsg(), file.height_unit) == expected
+
+
+def test_a_wkt_that_stands_alone_holds_without_its_bit(tmp_path):
+    patch(path := write_slope(tmp_path / "a.las"), 6, "<H", 0)
+    assert las.LasFile.from_header(str(path)).crs.to_epsg() == 32632
+
+
 def test_geotiff_keys_may_spell_a_projection_out(tmp_path):
     keys = {
         1024: 1,
@@ -207,6 +226,32 @@ def test_a_header_that_the_file_does_not_bear_out_is_refused(
 ):
     patch(path := write_slope(tmp_path / f"liar.{suffix}"), position, layout, value)
     assert path.name in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "start", "stop", "byte"),
+    [
+        ("las", 0.5, 1, 0),
+        ("las", 0.99, 1, 0),
+        ("las", 0.2, 0.21, 255),
+        ("laz", 0.5, 1, 0),
+        ("laz", 0.4, 0.6, 0),
+    ],
+)
+def test_a_file_that_is_blank_in_part_is_refused(tmp_path, refusal, suffix, start, stop, byte):
+    content = np.fromfile(path := write_slope(tmp_path / f"blank.{suffix}"), np.uint8)
+    content[int(start * len(content)) : int(stop * len(content))] = byte
+    content.tofile(path)
+    assert str(path) in (message := refusal(path)) and "damaged" in message
+
+
+@pytest.mark.parametrize("suffix", ["las", "laz"])
+@pytest.mark.parametrize("position", [180, 9000])
+def test_a_member_of_a_zip_with_a_wrong_checksum_is_refused(tmp_path, refusal, suffix, position):
+    with zipfile.ZipFile(archive := tmp_path / "tiles.zip", "w") as opened:
+        opened.write(write_slope(tmp_path / f"a.{suffix}"), f"a.{suffix}")
+    patch(archive, 35 + position, "<B", archive.read_bytes()[35 + position] ^ 1)
+    assert f"tiles.zip/a.{suffix} is damaged" in refusal(archive)
 
 
 def test_points_outside_the_headers_bounds_are_not_lost_in_silence(tmp_path, refusal):

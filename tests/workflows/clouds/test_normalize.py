@@ -7,6 +7,7 @@ from clouds import SOUTH, WEST, plane, scatter, write_las, write_slope
 
 import canopyslope as cs
 from canopyslope.io.points import las
+from canopyslope.io.points.layout import seek_record
 from canopyslope.results.run import folder_of
 from canopyslope.workflows.clouds import point_heights
 
@@ -171,7 +172,8 @@ def test_extra_bytes_claim_no_false_range_and_keep_their_no_data(stand, tmp_path
     cloud.echo = cloud.intensity
     cloud.write(tmp_path / "own.las")
     (copy,) = cs.normalize(tmp_path / "own.las", run, tmp_path / "out", quiet=True)
-    record = las.LasFile.from_header(copy).record(b"LASF_Spec", 4)
+    with open(copy, "rb") as file:
+        (record,) = (file.read(size) for size in seek_record(file, b"LASF_Spec", 4))
     echo, *ours = (record[start : start + 192] for start in range(0, len(record), 192))
     assert (echo[3] & 1, int.from_bytes(echo[40:48], "little", signed=True)) == (1, -7)
     assert [entry[3] & 6 for entry in ours] == [0, 0]  # the bits of a minimum and a maximum
