@@ -14,7 +14,12 @@ from canopyslope.errors import InputError
 from canopyslope.io.points.inspection import Sample
 from canopyslope.io.points.las import GROUND, LasFile, Role
 
-BUILDING, STRUCTURES = 6, range(13, 18)  # wires, towers and bridges
+BUILDING, CHANGED = 6, 22  # the second marks what the flights did not agree on
+STRUCTURES = (13, 14, 15, 16, 17, 19)  # wires, towers, bridges, and conveyors and the like
+#: Left to each provider, who nearly always keeps structures or artefacts in them, as France does in 64 to 67.
+FREE = range(23, 256)
+#: Model key points, water, rails, roads, ignored ground and snow: all on the ground, and none to be renamed so.
+SURFACES = (8, 9, 10, 11, 20, 21)
 _TOO_MANY = 0.05  # of all returns, for a class to be wires or bridges
 
 
@@ -45,25 +50,30 @@ def class_list(classes: Iterable[int]) -> str:
 
 
 def usual_drops(files: list[LasFile], samples: list[Sample], notices: list[str]) -> tuple[int, ...]:
-    """The classes of roofs, wires and bridges, less those in which this survey keeps canopy, as old ones may."""
+    """The classes that are no part of a forest, less those in which this survey keeps canopy.
+
+    Canopy is much of a survey, and pulses go on from it. Before LAS 1.4 all these codes but the roofs' were free.
+    """
     weights = [file.count / max(sample.classes.sum(), 1) for file, sample in zip(files, samples, strict=True)]
     counts, pierced = np.tensordot(weights, [(sample.classes, sample.pierced) for sample in samples], 1)
     is_old = any(file.point_format < 6 for file in files)
-    kept = [
-        c
-        for c in STRUCTURES
-        if counts[c] > _TOO_MANY * counts.sum() and (is_old or pierced[c] > 0.1 * counts[c])
-    ]
+    is_leafy = (counts > 0) & (is_old | (pierced > 0.1 * counts))
+    if not pierced.any() and counts[FREE].sum() > (counts.sum() - counts[GROUND]) / 2:
+        is_leafy[FREE] = counts[FREE] > 0  # without second returns, only their number tells
+    # A provider may spread the canopy over many classes, such as one for each species.
+    kinds = [*([c] for c in STRUCTURES), [CHANGED] * is_old, FREE]
+    leafy = ([c for c in kind if is_leafy[c]] for kind in kinds)
+    kept = [c for kind in leafy if counts[kind].sum() > _TOO_MANY * counts.sum() for c in kind]
     if kept:
         notices.append(
             f"With {counts[kept].sum() / counts.sum():.0%} of the returns, {class_list(kept)} cannot be wires or "
             "bridges, and counts as vegetation. If it is none, give --drop-classes."
         )
-    return BUILDING, *(c for c in STRUCTURES if c not in kept)
+    return tuple(c for c in (BUILDING, *STRUCTURES, CHANGED, *FREE) if c not in kept)
 
 
 def roles(files: list[LasFile], samples: list[Sample], ground: str) -> list[Role]:
-    """The `Role` of each file. One without class 2 is filtered, unless other files hold the ground under it."""
+    """The `Role` of each file. One without ground in class 2 is filtered, unless others hold its ground."""
     if any(file.role is Role.ground for file in files):
         return [Role.ground if file.role is Role.ground else Role.canopy for file in files]
     if ground != "auto":
@@ -79,6 +89,8 @@ def roles(files: list[LasFile], samples: list[Sample], ground: str) -> list[Role
 
     pairs = zip(samples, boxes, strict=True)
     return [
-        Role.classified if sample.has_ground or is_covered(box) else Role.unclassified
+        Role.classified
+        if sample.has_ground or (not sample.has_false_ground and is_covered(box))
+        else Role.unclassified
         for sample, box in pairs
     ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -37,13 +38,17 @@ from canopyslope.settings import check_choice
 T = TypeVar("T")
 _SUFFIXES = (".las", ".laz")
 _NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
+_HIDDEN = 0.1  # of the land; scans of towns and bare slopes have half of it at most
 
 
 @dataclass(frozen=True)
 class Cloud:
     files: tuple[LasFile, ...]  # none is empty
     crs: CRS | None
-    notices: tuple[str, ...]
+    notices: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    #: Whether the unit of Z was stated, and not assumed.
+    unit_declared: bool = False
 
     def __str__(self) -> str:
         return listing(self.files)
@@ -104,8 +109,12 @@ def open_cloud(
     ground_points: Any = None,
     drop_classes: Any = None,
     option: str = "--points",
+    keeps_all: bool = False,
 ) -> Cloud:
-    """The checked cloud, from the headers and a sample of each file's points."""
+    """The checked cloud, from the headers and a sample of each file's points.
+
+    A command that `keeps_all` points says nothing of the classes that are left out of a forest.
+    """
     require_laspy()
     given_crs, given_unit, dropped = parse_crs(crs), parse_z_unit(z_unit), parse_classes(drop_classes)
     check_choice("--ground", ground := ground or "auto", ["auto", "classes", "filter"])
@@ -136,8 +145,9 @@ def open_cloud(
         if file.count
     ]
     own_crs = _common_crs(files, given_crs and horizontal_crs(given_crs), notices)
+    declared = all(file.height_unit for file in files)
     files, cloud_crs = _in_ground_metres(_with_height_units(files, own_crs, notices), own_crs, notices)
-    unit = Cloud((), cloud_crs, ()).metres_per_unit
+    unit = Cloud((), cloud_crs).metres_per_unit
 
     samples = each(
         partial(sample_of, metres_per_unit=unit, seek_ground=ground != "filter" and not bare), files
@@ -147,19 +157,27 @@ def open_cloud(
         zip(misleading, each(partial(with_true_bounds, metres_per_unit=unit), misleading), strict=True)
     )
     files = [scanned.get(file, file) for file in files]
-    dropped = usual_drops(files, samples, notices) if dropped is None else dropped
-    if seen := [number for number in dropped if any(sample.classes[number] for sample in samples)]:
-        notices.append(
+    of_classes: list[str] = []
+    dropped = usual_drops(files, samples, of_classes) if dropped is None else dropped
+    if seen := [n for n in np.flatnonzero(sum(sample.classes for sample in samples)) if n in dropped]:
+        of_classes.append(
             f"Returns of {class_list(seen)} are left out as no part of a forest. Change that with --drop-classes."
         )
+    notices += [] if keeps_all else of_classes
     files = [
         replace(file, role=role, dropped=() if role is Role.ground else dropped)
         for file, role in zip(files, roles(files, samples, ground), strict=True)
     ]
     _check_ground(files, samples, notices)
-    for notice in notices:
-        log.info(notice)
-    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)))
+    warnings = [] if bare else _doubts_of_ground(files, samples, ground, unit)
+    log_notes(notices, warnings)
+    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)), tuple(warnings), declared)
+
+
+def log_notes(notices: list[str], warnings: list[str]) -> None:
+    for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):
+        for text in texts:
+            log.log(level, "%s", text)
 
 
 def _in_ground_metres(
@@ -233,7 +251,7 @@ def _check_ground(files: list[LasFile], samples: list[Sample], notices: list[str
     with_ground = {
         file: sample
         for file, sample in zip(files, samples, strict=True)
-        if sample.ground.size and (file.role in (Role.ground, Role.unclassified) or sample.has_ground)
+        if sample.ground.size and (file.role in (Role.ground, Role.unclassified) or sample.classes[GROUND])
     }
     if not with_ground and all(file.role is Role.classified for file in files):
         raise InputError(
@@ -249,3 +267,28 @@ def _check_ground(files: list[LasFile], samples: list[Sample], notices: list[str
             f"The ground of {listing(level)} is level at 0, so the cloud is already height-normalised and "
             "its slope is gone. Give the points with their original elevations."
         )
+
+
+def _doubts_of_ground(files: list[LasFile], samples: list[Sample], ground: str, unit: float) -> list[str]:
+    """Warnings of a class 2 that is not the ground, and of points that hold no ground at all."""
+    pairs, warnings = list(zip(files, samples, strict=True)), []
+    if ground != "filter" and (false := [file for file, sample in pairs if sample.has_false_ground]):
+        remedy = {
+            "auto": "So the ground is found anew there, as with --ground filter; --ground classes keeps class 2.",
+            "classes": "Every height there is too low. Give --ground filter to find the ground anew.",
+        }
+        warnings.append(
+            f"Class 2 of {listing(false)} is not the ground: much of it lies metres above other returns. "
+            + remedy[ground]
+        )
+    sheets = [
+        f for f, sample in pairs if sample.is_sheet and (sample.has_ground or f.role is Role.unclassified)
+    ]
+    if sheets and (hidden := hidden_share(sheets, unit)) > _HIDDEN:
+        warnings.append(
+            f"No ground was seen under the canopy in about {hidden:.0%} of {listing(sheets)}, which holds the outer "
+            "surface alone, as from image matching. There the terrain lies in the crowns, and trees and biomass are "
+            "far too small. A DTM from LiDAR is needed: run with --dtm and the dsm.tif of these points, or give "
+            "--ground-points."
+        )
+    return warnings

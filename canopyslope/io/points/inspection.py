@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 
 from canopyslope.io.points.las import GROUND, NOISE, LasFile, Returns, Slab
+from canopyslope.methods.points import floor
+from canopyslope.methods.points.ground import is_dense
+from canopyslope.methods.points.lattice import Lattice
 
 _RUN, _MOST_RUNS = 50_000, 16  # a run is one chunk of a LAZ
 _MISLEADING = 1.6  # times as dense as the header says; a round plot is 1.27
 _CROWDED = 16  # points to a cell, on average, before an empty cell means anything
 _STRAY_CELL, _PART = 32.0, 256.0  # m
 _GROUND_CELL = 8.0  # m
+_ALOFT = 3.0  # m above another return in the same square metre, as ground is only on a cliff
+#: Shares of returns that are aloft: of class 2, up to 4 % in real surveys; and of all, from 36 % in a scanned forest.
+_FALSE_GROUND, _SHEET = 0.15, 0.33
+_LOOKED_AT = 1_000_000  # points
 
 
 class Sample(NamedTuple):
@@ -24,10 +31,14 @@ class Sample(NamedTuple):
     #: Elevations of the ground in cells of a few metres; or, without class 2, of their lowest returns.
     ground: np.ndarray
     bounds_mislead: bool
+    #: Class 2 holds vegetation.
+    has_false_ground: bool
+    #: One skin of single returns, as matched photographs give, and a scan of open land.
+    is_sheet: bool
 
     @property
     def has_ground(self) -> bool:
-        return bool(self.classes[GROUND])
+        return bool(self.classes[GROUND]) and not self.has_false_ground
 
     @property
     def is_normalised(self) -> bool:
@@ -53,14 +64,32 @@ def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sampl
     places = [run.xyz * scale for run in runs]
 
     xyz, is_ground = np.concatenate(places), classes == GROUND
+    in_metres = pd.Series(xyz[:, 2]).groupby(_keys(xyz, 1.0), sort=False)
+    is_aloft = xyz[:, 2] > in_metres.transform("min").to_numpy() + _ALOFT
+    has_company = in_metres.transform("size").to_numpy() > 1
+    is_false = np.sum(is_aloft & is_ground) > max(_FALSE_GROUND * np.sum(has_company & is_ground), 10)
+    is_sheet = is_last.all() and is_aloft.sum() <= _SHEET * has_company.sum()
+    is_ground &= not is_false
     lows = xyz[is_ground] if is_ground.any() else xyz[is_last]
     in_cells = pd.Series(lows[:, 2]).groupby(_keys(lows, _GROUND_CELL))
     ground = (in_cells.median() if is_ground.any() else in_cells.min()).to_numpy()
     west, south, east, north = np.multiply(file.bounds, metres_per_unit)
     misleads = _area(places[:2], file.count) * _MISLEADING < (east - west) * (north - south)
-    return Sample(
-        np.bincount(classes, minlength=256), np.bincount(classes[~is_last], minlength=256), ground, misleads
-    )
+    counts = np.bincount(classes, minlength=256), np.bincount(classes[~is_last], minlength=256)
+    return Sample(*counts, ground, misleads, bool(is_false), bool(is_sheet))
+
+
+def hidden_share(files: list[LasFile], metres_per_unit: float) -> float:
+    """The share of the land whose ground cannot be seen, from the middle of up to four of the files."""
+    hidden = [np.zeros(0, bool)]
+    for file in files[:: -(-len(files) // 4)]:
+        middle = Slab(file, max(file.count - _LOOKED_AT, 0) // 2, min(_LOOKED_AT, file.count))
+        returns, lattice = middle.returns(), Lattice.covering(file.bounds, 1, metres_per_unit)
+        points, strays = returns.on_lattice(lattice, file)
+        if is_dense(lattice, points := points[~(returns.is_void | strays)], floor.CELL):
+            hidden.append(floor.is_hidden(lattice, points))
+    cells = np.concatenate(hidden)
+    return float(cells.mean()) if len(cells) >= 100 else 0.0
 
 
 def _area(runs: list[np.ndarray], count: int) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,10 +19,10 @@ from dask.base import tokenize
 from dask.task_spec import Task, TaskRef
 from odc.geo.geobox import GeoBox
 
-from canopyslope.errors import InputError, log, redact
+from canopyslope.errors import InputError, redact
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window
 from canopyslope.io.points.classes import parse_classes
-from canopyslope.io.points.cloud import Cloud, open_cloud
+from canopyslope.io.points.cloud import Cloud, log_notes, open_cloud
 from canopyslope.io.points.las import LasFile, Role, Slab
 from canopyslope.io.points.spool import Spool, TemporarySpool, gather, spool_ground, spool_slab
 from canopyslope.io.rasters.coverage import Coverage
@@ -164,22 +163,18 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
         "drop_classes": None if dropped is None else [*dropped] or ["none"],
     }
 
-    def described(names: Any, **facts: int) -> dict[str, Any]:
+    def described(names: Any, **facts: Any) -> dict[str, Any]:
         return {"sources": list(map(redact, listed(names))), **facts, "fingerprint": cloud.fingerprint}
 
-    inputs = {"points": described(source, files=len(cloud.files), points=count), "options": options}
+    facts = {"pulse_density": round(cloud.pulse_density, 2), "unit_declared": cloud.unit_declared}
+    inputs = {"points": described(source, files=len(cloud.files), points=count, **facts), "options": options}
     if "ground_points" in given:
         inputs["ground_points"] = described(given["ground_points"])
     chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
     check_chunks(window, chunk_size)
+    warnings = [*cloud.warnings, *warnings]
     attrs = {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings}
     return GridPlan(cloud, Gridder(lattice, dtm_method, dsm_method), window, chunk_size, attrs)
-
-
-def log_notes(notices: list[str], warnings: list[str]) -> None:
-    for level, texts in (logging.INFO, notices), (logging.WARNING, warnings):
-        for text in texts:
-            log.log(level, "%s", text)
 
 
 def suitable_resolution(pulses_per_m2: float) -> float:
@@ -232,7 +227,7 @@ def open_points(
 
     `ground` is "classes" for class 2, "filter" to find the ground anew, or by default "auto", which filters only
     the files without class 2. `ground_points` names files that hold nothing but ground. `drop_classes`, such as
-    "6,13-17" or "none", are left out; by default those are roofs, wires and bridges.
+    "6,13-17" or "none", are left out; by default those are roofs, wires, bridges and other structures.
 
     Each computation decodes the points that it needs anew, so save a survey that is used more than once.
     `run` does that by itself, in the folder `grid` of its output.

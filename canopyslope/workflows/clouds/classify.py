@@ -14,6 +14,7 @@ from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.errors import log
 from canopyslope.grid import DEFAULT_CHUNK_SIZE
+from canopyslope.io.points.classes import SURFACES
 from canopyslope.io.points.cloud import open_cloud
 from canopyslope.io.points.las import GROUND, NOISE, LasFile, Returns
 from canopyslope.io.points.rewriting import write_classes
@@ -45,9 +46,10 @@ def classify(
     """Copy each file of a point cloud into `folder` with its ground found anew, and give the paths of the copies.
 
     Ground becomes class 2, low noise 7, and high noise 18, or 7 in the point formats that have no such class. A
-    point of class 2 that is not found to be ground becomes class 1. All else stays as it was.
+    point of class 2 that is not found to be ground becomes class 1. All else stays as it was, and so do the
+    points of water, roads, roofs and other structures.
     """
-    cloud = open_cloud(source, crs=crs, z_unit=z_unit, ground="filter", drop_classes="none", option="SRC")
+    cloud = open_cloud(source, crs=crs, z_unit=z_unit, ground="filter", option="SRC", keeps_all=True)
     lattice, progress = cloud.lattice(FINEST), Progress(quiet)
     plan = GridPlan(cloud, Gridder(lattice), lattice.whole, DEFAULT_CHUNK_SIZE, {})
 
@@ -86,6 +88,7 @@ def _write_file(file: LasFile, lattice: Lattice, blocks: Folder, path: Path) -> 
                 here = points.take(rows, axis=0)
                 (block,) = blocks_in(lattice, Box.around(here[:1]))
                 labels[rows] = label_returns(lattice, block, read(block), here, returns.is_last[rows])
+        labels[np.isin(returns.classes, SURFACES)] = Label.other
         counts[:] += np.bincount(labels, minlength=len(Label))
         others = np.where(is_open & (returns.classes == GROUND), _UNCLASSIFIED, returns.classes)
         return np.where(labels == Label.other, others, codes.take(labels))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections import Counter
 from contextlib import suppress
@@ -18,10 +19,10 @@ from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
 from canopyslope.grid import Window
-from canopyslope.io.points.cloud import listing
+from canopyslope.io.points.cloud import listing, log_notes
 from canopyslope.io.points.las import Role
 from canopyslope.io.points.spool import Spool, gather
-from canopyslope.io.points.survey import GridPlan, gridding_behind, log_notes, plan_gridding
+from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_gridding
 from canopyslope.io.rasters.coverage import Sparse
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
 _RECORD = "grid.json"
+_MUCH_NOISE = 0.01  # of the returns
 
 
 def grid_points(
@@ -50,7 +52,7 @@ def grid_points(
     """Writes dtm.tif and dsm.tif. The `options` are those of `open_points`."""
     plan = plan_gridding(source, option="SRC", **options)
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
-        write_grids(plan, Folder(folder), opened, Progress(quiet), overwrite=overwrite)
+        write_grids(plan, Folder(folder), opened, Progress(quiet), overwrite)
     return plan
 
 
@@ -65,7 +67,7 @@ def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progr
     gridding = replace(gridding, window=with_halo)
     with suppress(OSError, ValueError, LookupError, TypeError):
         overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
-    notes = write_grids(gridding, folder, scheduler, progress, overwrite=overwrite)
+    notes = write_grids(gridding, folder, scheduler, progress, overwrite, coverage.attrs["inputs"])
     grids = {
         name: Sparse(
             align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
@@ -84,22 +86,38 @@ def _manifest(plan: GridPlan) -> dict[str, Any]:
 
 
 def write_grids(
-    plan: GridPlan, folder: Folder, scheduler: Scheduler, progress: Progress, *, overwrite: bool = False
+    plan: GridPlan,
+    folder: Folder,
+    scheduler: Scheduler,
+    progress: Progress,
+    overwrite: bool,
+    inputs: Any = None,
 ) -> dict[str, list[str]]:
     """Gives the notices and warnings of the work. It carries on from an earlier attempt with the same plan."""
-    products = [f"{name}.tif" for name in _LONG_NAMES]
+    products, inputs = (
+        [f"{name}.tif" for name in _LONG_NAMES],
+        [*(file.path for file in plan.cloud.files), inputs],
+    )
     scheduler.check_visible(folder)
     with claim(
-        folder, _manifest(plan), products, overwrite=overwrite, manifest_name=_RECORD, last=products[-1]
+        folder,
+        _manifest(plan),
+        products,
+        overwrite=overwrite,
+        manifest_name=_RECORD,
+        last=products[-1],
+        inputs=inputs,
     ) as ledger:
-        if not all(map(folder.exists, products)):
+        if not all(map(ledger.folder.exists, products)):
             stages = Stages(plan, ledger.work, scheduler, progress)
             spools = stages.with_ground(stages.decode())
             store = _grid_chunks(stages, spools)
             counts = count_up([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
-            notes = {"notices": _removals(counts), "warnings": _groundless(plan, spools)}
-            folder.write_json(_RECORD, folder.read_json(_RECORD) | {"notes": notes})
-            cogs = [Cog(store, [name], ledger.work / name, folder, f"{name}.tif") for name in _LONG_NAMES]
+            warnings = [*_groundless(plan, spools), *_clouded(plan, counts["high"])]
+            ledger.note(notes={"notices": _removals(counts), "warnings": warnings})
+            cogs = [
+                Cog(store, [name], ledger.work / name, ledger.folder, f"{name}.tif") for name in _LONG_NAMES
+            ]
             write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()
     notes = folder.read_json(_RECORD)["notes"]
@@ -110,12 +128,25 @@ def write_grids(
 def _removals(counts: Counter[str]) -> list[str]:
     kinds = {"high": "high above the canopy", "low": "far below the ground", "strays": "far from all others"}
     noise = [f"{counts[kind]:,} {words}" for kind, words in kinds.items() if counts[kind]]
-    classes = [f"{count:,} of {kind}" for kind, count in sorted(counts.items()) if kind not in kinds]
+    classes = [f"{counts[kind]:,} of {kind}" for n in range(256) if (kind := f"class {n}") in counts]
     sentences = (
         ("Returns removed as noise", noise),
         ("Returns left out, which --drop-classes changes", classes),
     )
     return [f"{words}: {', '.join(parts)}." for words, parts in sentences if parts]
+
+
+def _clouded(plan: GridPlan, removed: int) -> list[str]:
+    """A warning if more was taken from above the canopy than birds account for."""
+    cloud = plan.cloud
+    area = min(math.prod(plan.window.shape) * plan.gridder.lattice.resolution**2, cloud.area)
+    share = removed / sum(file.count for file in cloud.files) * cloud.area / area
+    if share < _MUCH_NOISE:
+        return []
+    return [
+        f"About {min(share, 1):.0%} of the returns of {cloud} hang far above all others, and were removed as "
+        "cloud or fog. Look at the DSM: the canopy under a cloud may be missing. If they are crowns, check --z-unit."
+    ]
 
 
 def _groundless(plan: GridPlan, spools: Spools) -> list[str]:

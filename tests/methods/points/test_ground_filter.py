@@ -2,7 +2,7 @@ import ground
 import laspy
 import numpy as np
 import pytest
-from clouds import SOUTH, WEST, scatter, write_las
+from clouds import SOUTH, WEST, plane, scatter, write_las
 from scenes import same_bits
 
 import canopyslope as cs
@@ -71,6 +71,45 @@ def test_only_the_unclassified_tile_of_a_mixed_delivery_is_filtered(scan, tmp_pa
     survey = cs.open_points(tmp_path, resolution=1)
     assert f"The ground filter finds the ground in {tmp_path / 'raw.las'}." in survey.attrs["notices"]
     assert float(abs(survey.dtm - terrain(survey.x, survey.y)).mean(skipna=False)) < 0.05
+
+
+def raised_block(tmp_path, radius, flank, cover, through=0.25):
+    """A level top 30 m up on a gentle slope, with trees on that share of it; and how far the DTM lies under it."""
+    rng, (x, y) = np.random.default_rng(2), scatter(60_000, 100)
+
+    def land(x, y):
+        beyond = np.hypot(x - WEST - 47, y - SOUTH - 52) - radius
+        return 300 + 0.1 * (x - WEST) + np.clip(30 - beyond * np.tan(np.radians(flank)), 0, 30)
+
+    from_stem = np.hypot((x - WEST) % 8 - 4, (y - SOUTH) % 8 - 4)
+    in_crown = (np.pi * from_stem**2 < 64 * cover) & (rng.random(len(x)) > through)
+    z = land(x, y) + np.where(
+        in_crown, 20 - 2 * from_stem - rng.exponential(1, len(x)), rng.normal(0, 0.05, len(x))
+    )
+    dtm = cs.open_points(write_las(tmp_path / "a.las", x, y, z, 1), resolution=1).dtm.compute()
+    return (land(dtm.x, dtm.y) - dtm).where(np.hypot(dtm.x - WEST - 47, dtm.y - SOUTH - 52) < radius - 2)
+
+
+@pytest.mark.parametrize(
+    ("radius", "flank", "cover", "through"), [(20, 80, 0.7, 0.25), (10, 80, 0.5, 0.25), (25, 89, 2, 0.1)]
+)
+def test_a_wooded_crag_is_ground(tmp_path, radius, flank, cover, through):
+    assert (abs(raised_block(tmp_path, radius, flank, cover, through)) > 0.5).sum() < 0.05 * np.pi * radius**2
+
+
+def test_the_same_shape_without_trees_is_a_building(tmp_path):
+    assert raised_block(tmp_path, 20, 90, 0).min() > 29
+
+
+def test_classify_leaves_water_roads_and_structures_their_classes(tmp_path):
+    x, y = scatter(8000, 40)
+    classes = np.resize([1, 9, 0, 11, 3, 10, 12, 20, *[1] * 40, 17, 64], len(x))
+    (copy,) = cs.classify(
+        write_las(tmp_path / "a.las", x, y, plane(x, y), classes), tmp_path / "out", quiet=True
+    )
+    expected = np.where(np.isin(classes, [0, 1, 3, 12]), 2, classes)
+    after = np.array(laspy.read(copy).classification)
+    assert (after == expected)[expected != 2].all() and np.mean(after == expected) > 0.98
 
 
 def test_real_terrain_is_found(data):
