@@ -53,8 +53,8 @@ class Ledger:
         _remove_work(self.home, self.manifest_name)
         self.home.sweep(PROBE)
         if self.folder.is_local:  # object storage needs no drafts
-            for name in (*self.products, self.manifest_name):
-                self.folder.sweep(name)
+            self.folder.sweep(*self.products, self.manifest_name)
+            for name in self.products:
                 for path, _, _ in os.walk(self.folder.locate(name)):
                     Folder(path).sweep()
         if self.folder is not self.home:
@@ -68,7 +68,7 @@ class _Replacement(Change):
 
     def plan(self) -> tuple[list[str], list[str]]:
         old, last = recorded(self.folder, self.key), self._products[0]
-        names = self.drafts.products(self._products)
+        names = self.drafts.products(set(self._products))
         for inner in {name.partition("/")[0] for name in names if name.endswith(".json") and "/" in name}:
             if own := recorded(
                 self.folder / inner, f"{inner}.json"
@@ -192,9 +192,10 @@ def _clear(folder: Folder, manifest_name: str, owned: list[str]) -> None:
     for last in owned[:1]:
         folder.remove(last)
     folder.write_json(manifest_name, _SIGNATURE | {"manifest": None, "products": owned})
-    for name in filter(folder.contains, [_work_name(manifest_name), *side_files(folder, owned), *owned]):
-        if folder.is_local:
-            folder.sweep(name)
+    names = list(filter(folder.contains, [_work_name(manifest_name), *side_files(folder, owned), *owned]))
+    if folder.is_local:
+        folder.sweep(*names)
+    for name in names:
         withdraw(folder, name)
 
 

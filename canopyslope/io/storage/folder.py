@@ -6,6 +6,7 @@ import glob
 import json
 import math
 import os
+import posixpath
 import re
 import shutil
 import tempfile
@@ -232,18 +233,19 @@ class Folder:
             Path(self.url).resolve()
         )
 
-    def sweep(self, name: str | None = None) -> None:
-        """Removes the drafts that killed processes left: those of `name`, or all at the top level."""
-        parent, _, leaf = (name or "").rpartition("/")
-        folder = self / parent
-        for entry in folder.names():
-            if (draft := _DRAFT.fullmatch(entry)) and leaf in ("", draft[1]):
-                folder.remove(entry)
+    def sweep(self, *names: str) -> None:
+        """Removes the drafts that killed processes left: those of the `names`, or else all at the top level."""
+        wanted = set(names)
+        for parent in {name.rpartition("/")[0] for name in names or [""]}:
+            for entry in (self / parent).names():
+                if (draft := _DRAFT.fullmatch(entry)) and (
+                    not names or posixpath.join(parent, draft[1]) in wanted
+                ):
+                    (self / parent).remove(entry)
 
     @contextmanager
     def scratch(self, name: str) -> Iterator[Folder]:
         """A folder beside `name` for the time that it takes to make it."""
-        self.sweep(name)
         parent, _, leaf = name.rpartition("/")
         folder, draft = self / parent, draft_name(leaf)
         try:

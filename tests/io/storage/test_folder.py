@@ -53,13 +53,13 @@ def test_a_published_file_appears_whole_or_not_at_all(folder):
     assert folder.read("cog/a[1].tif") == b"first"
 
 
-def test_publishing_clears_the_dead_drafts_of_that_name_only(tmp_path):
+def test_a_sweep_clears_the_dead_drafts_of_its_names_only(tmp_path):
     folder, other = Folder(tmp_path), draft_name("b.tif")
     folder.write(f"{draft_name('a.tif')}/a.tif", b"half")
     folder.write(other, b"half")
-    with folder.publish("a.tif") as path:
-        path.touch()
-    assert folder.names() == [other, "a.tif"]
+    folder.write(draft_name("cog/b.tif"), b"half")
+    folder.sweep("a.tif", "cog/b.tif")
+    assert (folder.names(), (folder / "cog").names()) == ([other, "cog"], [])
 
 
 def test_json_is_strict(tmp_path):
