@@ -50,5 +50,5 @@ def predictors(
     if at is None:
         places = "{:,} × {:,} cells".format(*result[names[0]].shape)
     else:
-        places = f"{len(result):,} rows, {(result['surveyed_fraction'] > 0).sum():,} of them in the survey,"
+        places = f"{(result['surveyed_fraction'] > 0).sum():,} of {len(result):,} rows"
     show(f"Wrote {len(names)} predictors for {places} to {redact(output)}: {', '.join(names)}.")

@@ -39,7 +39,7 @@ class Chunks:
             if has_zarr
             else [DEFAULT_CHUNK_SIZE] * 2
         )
-        store = MapStore(maps, run.geobox.shape.yx, (rows, cols), dict.fromkeys(layers, np.dtype("<f4")), {})
+        store = MapStore(maps, run.geobox.shape.yx, (rows, cols), dict.fromkeys(layers, np.dtype("<f4")))
         return cls(run.files, store, has_zarr, (grid["window"][0], grid["window"][2]), grid["whole_shape"][1])
 
     def occupied(self, run: RunFolder) -> list[Window]:

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError, log
+from canopyslope.grid import metres_per_unit, proj_crs
 from canopyslope.io.tables.column_names import PLOT_NAMES
 from canopyslope.io.tables.field import FieldTable, read_table
 from canopyslope.io.tables.vectors import is_vector, polygons_of
@@ -33,59 +36,59 @@ class Footprints(NamedTuple):
 
 
 def read_footprints(
-    source: Any,
-    survey_crs: Any,
-    unit: float,
-    radius: float | None,
-    side: float | None,
-    columns: Any,
-    crs: Any,
+    grid: GeoBox, source: Any, radius: float | None, side: float | None, columns: Any, crs: Any
 ) -> Footprints:
-    """What was given as --at. `unit` is that of the survey's CRS, in metres."""
-    given = {role: size for role, size in (("radius", radius), ("side", side)) if size is not None}
-    if len(given) > 1 or not all(0 < size < np.inf for size in given.values()):
-        raise InputError("A footprint has one size. Give either --radius or --side, in metres and above 0.")
-
-    def read(sized: bool) -> FieldTable:
-        names = {role: PLOT_NAMES[role] for role in ("x", "y", "wkt")}
-        names |= {role: PLOT_NAMES[role] if sized else [] for role in _SIZES}
-        needs = [["x"], ["y"]]
-        return read_table(
-            source, survey_crs, option="--at", names=names, needs=needs, columns=columns, crs=crs
-        )
-
-    table = read(sized=False)  # a polygon's "area" may be anything, such as the name of a district
+    """What was given as --at."""
+    read = partial(
+        read_table, source, proj_crs(grid), option="--at", needs=[["x"], ["y"]], columns=columns, crs=crs
+    )
+    # Sizes are looked for only if points need them, since a polygon's "area" may be the name of a district.
+    names = {role: PLOT_NAMES[role] for role in ("x", "y", "wkt")}
+    table = read(names=names | dict.fromkeys(_SIZES, ()))
     shapes = table.rows.geometry.to_numpy()
     is_centre, is_polygon = shapely.get_num_coordinates(shapes) == 1, shapely.get_dimensions(shapes) == 2
-    if given and not is_centre.any():
-        log.warning("%s has no points, so --%s is not used.", table.name, *given)
-    if not given and is_centre.any():
-        table = read(sized=True)
-    sizes = (pd.DataFrame(given, table.rows.index) if given else table.rows).reindex(columns=list(_SIZES))
-    radii = sizes["radius"].fillna(np.sqrt(sizes["area"] / np.pi).where(sizes["side"].isna())).to_numpy(float)
-    half_sides = sizes["side"].to_numpy(float) / 2 / unit
-    if (sizeless := is_centre & np.isnan(radii) & np.isnan(half_sides)).any():
-        raise InputError(
-            f"{table.name}, line {table.rows.index[sizeless][0]}: the point has no size. "
-            "Give --radius or --side, or fill a column of that name."
-        )
+    if radius is None and side is None and is_centre.any():
+        table = read(names=names | {role: PLOT_NAMES[role] for role in _SIZES})
+    radii, sides = sizes_of(table, is_centre, radius, side) / metres_per_unit(grid)
 
-    outlines, (x, y) = np.full(len(shapes), None), shapely.bounds(shapes)[:, :2].T
-    is_circle = is_centre & ~np.isnan(radii)
-    is_square = is_centre & ~is_circle
-    outlines[is_circle] = shapes[is_circle]
+    outlines, is_square = np.where(np.isnan(radii), None, shapes), ~np.isnan(sides)
     outlines[is_square] = shapely.box(
-        *np.array([x - half_sides, y - half_sides, x + half_sides, y + half_sides])[:, is_square]
+        *(shapely.bounds(shapes) + np.outer(sides / 2, [-1, -1, 1, 1]))[is_square].T
     )
     if is_polygon.any():
         polygons = polygons_of(gpd.GeoDataFrame(geometry=shapes)[is_polygon], None, table.name)
         outlines[polygons.index] = polygons.geometry.to_numpy()
-    return Footprints(table, outlines, np.where(is_circle, radii / unit, np.nan))
+    return Footprints(table, outlines, radii)
+
+
+def sizes_of(
+    table: FieldTable, is_centre: np.ndarray, radius: float | None, side: float | None
+) -> np.ndarray:
+    """The radii and the sides in metres, from the options or else the columns. Each centre has one, and NaN."""
+    given = {role: size for role, size in (("radius", radius), ("side", side)) if size is not None}
+    if len(given) > 1 or not all(0 < size < np.inf for size in given.values()):
+        raise InputError("A plot has one size. Give either --radius or --side, in metres and above 0.")
+    if given and not is_centre.any():
+        log.warning("%s has no plot centres, so --%s is not used.", table.name, *given)
+    rows = pd.DataFrame(given, table.rows.index) if given else table.rows
+    sizes = rows.reindex(columns=list(_SIZES)).astype(float)
+    # A plot that has only an area is round.
+    radii = sizes["radius"].fillna(np.sqrt(sizes["area"] / np.pi).where(sizes["side"].isna()))
+    if (sizeless := is_centre & radii.isna() & sizes["side"].isna()).any():
+        raise InputError(
+            f"{table.name}, line {sizeless.idxmax()}: the plot has a centre but no size. "
+            "Give --radius or --side, or fill a column of that name."
+        )
+    return np.where(is_centre, [radii, sizes["side"].where(radii.isna())], np.nan)
 
 
 def own_columns(own: pd.DataFrame, ours: Iterable[str]) -> pd.DataFrame:
     """Without shapes. One that is named as a column of `ours`, in either case, gets the prefix input_."""
     own = pd.DataFrame(own.drop(columns="geometry")) if isinstance(own, gpd.GeoDataFrame) else own
+    is_blank = [
+        name == "" and bool((cells == "").all()) for name, cells in own.items()
+    ]  # as after a last delimiter
+    own = own.loc[:, ~np.array(is_blank, bool)]
     taken, names = {name.lower() for name in ours}, []
     for name in map(str, own.columns):
         while not name or name.lower() in taken:

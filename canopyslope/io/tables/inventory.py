@@ -16,6 +16,7 @@ from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit, proj_crs
 from canopyslope.io.tables.column_names import PLOT_NAMES, STEM_NAMES, TREE_NAMES, parse_columns
 from canopyslope.io.tables.field import FieldTable, read_table
+from canopyslope.io.tables.footprints import sizes_of
 from canopyslope.io.tables.spreadsheet import METRES
 from canopyslope.io.tables.vectors import polygons_of
 from canopyslope.settings import check_choice
@@ -75,30 +76,16 @@ def read_plots(
     target: str | None = None,
 ) -> FieldTable:
     """Plots as polygons in the grid's CRS, each with a name in `plot`."""
-    given = {role: size for role, size in (("radius", radius), ("side", side)) if size is not None}
-    if len(given) > 1 or not all(0 < size < np.inf for size in given.values()):
-        raise InputError("A plot has one size. Give either --radius or --side, in metres and above 0.")
-    needs = [["x"], ["y"]] if given else [["x"], ["y"], ["radius", "side", "area"]]
+    needs = [["x"], ["y"], *([["radius", "side", "area"]] if radius is None and side is None else [])]
     if target is not None:
         columns = parse_columns("--plots-columns", columns, PLOT_NAMES) | {"target": target}
     table = read_table(
         source, proj_crs(grid), option="--plots", names=PLOT_NAMES, needs=needs, columns=columns, crs=crs
     )
     rows, shapes = table.rows, table.rows.geometry.to_numpy().copy()
-    sizes = (pd.DataFrame(given, rows.index) if given else rows).reindex(columns=["radius", "side"])
-    if not given and "area" in rows:  # a plot that has only an area is round
-        sizes["radius"] = sizes["radius"].fillna(np.sqrt(rows["area"] / np.pi).where(sizes["side"].isna()))
-    reach = sizes["radius"].fillna(sizes["side"] / 2).to_numpy() / metres_per_unit(grid)
-    is_centre = shapely.get_dimensions(shapes) == 0
-    if (sizeless := is_centre & np.isnan(reach)).any():
-        raise InputError(
-            f"{table.name}, line {rows.index[sizeless][0]}: the plot has a centre but no size. "
-            "Give --radius or --side, or fill a column of that name."
-        )
-    if given and not is_centre.any():
-        log.warning("%s has no plot centres, so --%s is not used.", table.name, *given)
-    for style, chosen in (("round", sizes["radius"].notna()), ("square", sizes["radius"].isna())):
-        chosen = is_centre & chosen.to_numpy()
+    radii, sides = sizes_of(table, shapely.get_dimensions(shapes) == 0, radius, side) / metres_per_unit(grid)
+    for style, reach in ("round", radii), ("square", sides / 2):
+        chosen = ~np.isnan(reach)
         shapes[chosen] = shapely.buffer(shapes[chosen], reach[chosen], quad_segs=64, cap_style=style)
     numbers = pd.Series([str(number + 1) for number in range(len(rows))], rows.index)
     others = {role: rows[role] for role in ("cluster", "census", "target") if role in rows}

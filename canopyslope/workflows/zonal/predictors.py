@@ -17,7 +17,6 @@ from odc.geo.geobox import GeoBox
 
 from canopyslope.engine.stage import run_stage
 from canopyslope.errors import InputError, log
-from canopyslope.grid import metres_per_unit
 from canopyslope.io.rasters.maps import open_grid
 from canopyslope.io.storage.output import Output
 from canopyslope.io.writers.cog import Cog, write_cogs
@@ -94,7 +93,7 @@ def predictors(
 
     from canopyslope.io.tables.footprints import read_footprints
 
-    footprints = read_footprints(at, run.crs, metres_per_unit(run.geobox), radius, side, at_columns, at_crs)
+    footprints = read_footprints(run.geobox, at, radius, side, at_columns, at_crs)
     zones = Zones.of(footprints.shapes, run.geobox.transform, footprints.radii).with_a_cell_each()
     with open_zonal(run, workers, scheduler, quiet) as zonal:
         values = metrics.joined(zonal.measure("Summing", zones, metrics.measure), zones, len(zones))
@@ -111,31 +110,25 @@ def _table(
     from canopyslope.io.writers.table import write_table
     from canopyslope.workflows.field.sites import nothing_inside
 
-    given, outside = footprints.table, int((values["surveyed_fraction"] == 0).sum())
-    if outside == len(given.own):
+    given, is_empty = footprints.table, values["surveyed_fraction"] == 0
+    if is_empty.all():
         raise nothing_inside(run, given, "--at")
-    if shapeless := int(pd.isna(footprints.shapes).sum()):
-        log.warning(
-            f"{given.name}: {shapeless:,} rows are no polygon and no point, so their predictors are empty."
-        )
-    if outside > shapeless:
-        log.info(
-            f"{given.name}: {outside - shapeless:,} rows lie outside the survey, so their predictors are empty."
-        )
-    ours = pd.DataFrame(values, given.own.index)
-    has_shapes = isinstance(given.own, gpd.GeoDataFrame)
-    own = own_columns(given.own, [*values, "geometry"])
+    is_shapeless = pd.isna(footprints.shapes)
+    for rows, why, tell in (
+        (is_shapeless, "have no polygon and no point", log.warning),
+        (is_empty & ~is_shapeless, "lie outside the survey", log.info),
+    ):
+        if rows.any():
+            tell(f"{given.name}: {rows.sum():,} of {len(rows):,} rows {why}, so their predictors are empty.")
+    own, ours = own_columns(given.own, values), pd.DataFrame(values, given.own.index)
     if renamed := [name for name in own if name not in set(map(str, given.own.columns))]:
         log.info(f"{given.name} has columns whose names are taken, and which are now {', '.join(renamed)}.")
-    shapes = (given.own if has_shapes and given.own.crs else given.rows).geometry
-    table = gpd.GeoDataFrame(as_typed(own, at).join(ours), geometry=shapes).reset_index(drop=True)
+    shapes = (given.own if isinstance(given.own, gpd.GeoDataFrame) and given.own.crs else given.rows).geometry
+    table = gpd.GeoDataFrame(own_columns(as_typed(own, at), ["geometry"]).join(ours), geometry=shapes)
+    table = table.reset_index(drop=True)
     if file is not None:
         with file.file() as path:  # a CSV keeps the very text of a CSV
-            write_table(
-                path,
-                own_columns(given.own, values).join(ours) if file.suffix == ".csv" else table,
-                "predictors",
-            )
+            write_table(path, own.join(ours) if file.suffix == ".csv" else table, "predictors")
     return table.set_axis(at.index) if isinstance(at, pd.DataFrame) and not any(at.index.names) else table
 
 
