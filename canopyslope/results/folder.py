@@ -231,9 +231,13 @@ class RunFolder:
     @cached_property
     def maps(self) -> xr.Dataset:
         if "zarr" in self.summary["settings"]["format"]:
-            return open_maps(self.files / self.MAPS)
-        cogs = [self.bands(self.cog(name)) for name in self.summary["layers"]]
-        return xr.merge(cogs, compat="override", combine_attrs="drop_conflicts")
+            maps = open_maps(self.files / self.MAPS)
+        else:
+            cogs = [self.bands(self.cog(name)) for name in self.summary["layers"]]
+            maps = xr.merge(cogs, compat="override", combine_attrs="drop_conflicts")
+        for layer in maps.values():  # so that `regrid` can ask where it is empty
+            layer.encoding["run"] = layer.data.name, self.files.url
+        return maps
 
     @cached_property
     def biomass(self) -> xr.Dataset:

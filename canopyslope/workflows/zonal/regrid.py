@@ -17,6 +17,8 @@ from canopyslope.grid import Window
 from canopyslope.io.rasters.files.arrays import map_dims
 from canopyslope.io.rasters.maps import open_grid, open_map
 from canopyslope.methods.cells.overlay import cell_integrals
+from canopyslope.results.blocks import Chunks
+from canopyslope.results.folder import RunFolder
 from canopyslope.workflows.zonal.other_grid import Overlay, Place, on_grid
 
 
@@ -34,7 +36,7 @@ def regrid(layer: Any, like: Any) -> xr.DataArray | xr.Dataset:
     if isinstance(layer, xr.Dataset):
         dims = set(map_dims(layer, "The Dataset of --layer"))
         sources = {str(name): array for name, array in layer.items() if dims <= set(array.dims)}
-    layers = {name: open_map(source, "--layer", band_option=None) for name, source in sources.items()}
+    layers = {name: _opened(source) for name, source in sources.items()}
     attrs = {
         name: {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
         for name, array in layers.items()
@@ -44,6 +46,19 @@ def regrid(layer: Any, like: Any) -> xr.DataArray | xr.Dataset:
         return means
     mean = means["layer"].rename(layers["layer"].name)
     return mean.rio.set_spatial_dims(*mean.dims[::-1])
+
+
+def _opened(source: Any) -> xr.DataArray:
+    """A run's own layer knows where it is empty, unless it has been changed since."""
+    layer = open_map(source, "--layer", band_option=None)
+    name, folder = getattr(source, "encoding", {}).get("run", (None, None))
+    if name is not None and name == getattr(source.data, "name", None):
+        run = RunFolder.open(folder)
+        top, bottom, left, right = np.array(Chunks.of(run).occupied(run)).T
+        layer.encoding["has_data"] = lambda box: np.any(
+            (top < box.bottom) & (bottom > box.top) & (left < box.right) & (right > box.left)
+        )
+    return layer
 
 
 def area_mean(layer: xr.DataArray, target: GeoBox) -> da.Array:
@@ -67,6 +82,8 @@ def area_mean(layer: xr.DataArray, target: GeoBox) -> da.Array:
 
 
 def _sums(overlay: Overlay, block: Window, under: Window, values: np.ndarray) -> tuple[Window, np.ndarray]:
+    if np.isnan(values).all():
+        return under, np.zeros((2, *under.shape))
     corners = np.meshgrid(np.arange(under.left, under.right + 1.0), np.arange(under.top, under.bottom + 1.0))
     # Edges that the two grids share must not leave slivers of rounding error.
     cols, rows = (

@@ -12,6 +12,7 @@ import rioxarray
 import shapely
 import xarray as xr
 from affine import Affine
+from dask.callbacks import Callback
 from pyogrio import read_arrow
 from scenes import real_survey, same_bits
 from whole_runs import contents
@@ -301,6 +302,10 @@ def test_empty_space_is_never_read(forest, tmp_path, monkeypatch):
     )
     assert cs.predictors(run, like=like).tch.count() == 8
     assert len(chunks) == 2
+    tasks = []
+    with Callback(pretask=lambda key, *_: tasks.append(key)):
+        assert cs.regrid(run.maps.chm, like).count() == 8
+    assert len(tasks) < 100  # of 900 chunks
 
 
 def test_bad_requests_get_their_cause_and_write_nothing(run, tmp_path):
@@ -325,7 +330,7 @@ def test_bad_requests_get_their_cause_and_write_nothing(run, tmp_path):
             },
             "its input",
         ),
-        ({"at": points}, "has no size"),
+        ({"at": points}, "but no size"),
         ({"at": points, "radius": 5, "side": 5}, "one size"),
         (
             {"at": points.translate(9000), "radius": 5, "output": tmp_path / "p.csv"},
