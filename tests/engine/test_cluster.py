@@ -15,6 +15,7 @@ from written_maps import local_cluster
 
 import canopyslope as cs
 from canopyslope.io.storage.folder import Folder
+from canopyslope.io.writers.zarr_store import MapStore
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +62,20 @@ def test_a_scheduler_gives_the_same_bits_and_plain_progress(cli, tmp_path, on_cl
     assert f": 0/{CHUNKS}\n" in errors
     assert f": {CHUNKS}/{CHUNKS} in " in errors
     assert not {"\x1b", "\r"} & set(errors)
+
+
+def test_workers_sum_the_predictors(cli, tmp_path, on_cluster, monkeypatch):
+    run = cs.open_run(survey_folder() / "undisturbed")
+    run.trees[["x", "y"]][::9].to_csv(tmp_path / "at.csv", index=False)
+    jobs = {
+        "p.csv": ["--at", tmp_path / "at.csv", "--radius", 20],
+        "p.tif": ["--like", f"{run.path}/biomass.tif"],
+    }
+    for place, where in ("threads", []), ("cluster", on_cluster):
+        for name, words in jobs.items():
+            assert cli("predictors", run.path, *words, "-o", tmp_path / place / name, *where)[0] == 0
+        monkeypatch.setattr(MapStore, "read", lambda *_: pytest.fail("the client read cells"))
+    assert contents(tmp_path / "cluster") == contents(tmp_path / "threads")
 
 
 def test_an_active_client_gives_the_same_bits(cli, tmp_path, cluster, no_cells_here):
