@@ -86,7 +86,7 @@ def amount(value: float | None) -> str:
 
 def hectares(value: float) -> str:
     """Exact enough to turn a figure per hectare into its total."""
-    return number(value, ",.2f" if abs(value) < 100 else ",.1f" if abs(value) < 1000 else ",.0f")
+    return number(value, f",.{sum(abs(value) < limit for limit in (0.1, 100, 1000))}f")
 
 
 def interval(low: float | None, high: float | None, style: str = "") -> str:

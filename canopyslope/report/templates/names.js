@@ -41,7 +41,8 @@
     // Each stand first takes room for its number in the table, and then for its name if that fits too.
     function nameStands() {
       for (const stand of named) if (stand.number && stand !== chosen) place(stand, [stand.number], middle, 0);
-      for (const stand of named) place(stand, linesOf(stand), near, 0, dots) || place(stand, linesOf(stand), middle, 0);
+      for (const stand of named) if (!stand.number || across(stand) > 45)
+        place(stand, linesOf(stand), near, 0, dots) || place(stand, linesOf(stand), middle, 0);
     }
     function namePlots() {
       for (const plot of dotted) if (inSight(toScreen(...plot.at))) place(plot, [plot.name], beside, 4.5, dots);
