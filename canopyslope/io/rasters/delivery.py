@@ -26,9 +26,8 @@ from canopyslope.io.rasters.files.vrt import vrt_headers
 from canopyslope.io.rasters.grids import AlignedTiles, Grid
 from canopyslope.io.rasters.mosaic import Mosaic, Overlay, common
 from canopyslope.io.storage.folder import is_url
-from canopyslope.io.storage.sources import expand_sources, is_zarr, listed
+from canopyslope.io.storage.sources import RASTER_SUFFIXES, expand_sources, is_zarr, listed
 
-SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
 PHOTO_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".jpg", ".jpeg", ".png")
 MAX_GAP = 500_000  # m of nothing between tiles, from west to east or from south to north
 _SOURCES_SHOWN = 10
@@ -50,7 +49,7 @@ def read_headers(
         )
     arrays = [item for item in items if isinstance(item, xr.DataArray)]
     others = [item for item in items if not isinstance(item, xr.DataArray)]
-    suffixes = PHOTO_SUFFIXES if photo else SUFFIXES
+    suffixes = PHOTO_SUFFIXES if photo else RASTER_SUFFIXES
     paths = expand_sources(others, suffixes, option) if others or not arrays else []
 
     def each(read: Callable[..., Any], files: Iterable[Any]) -> list[Any]:

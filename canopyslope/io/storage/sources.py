@@ -13,6 +13,7 @@ from canopyslope.errors import InputError, redact
 from canopyslope.io.storage.archives import members, split_member
 from canopyslope.io.storage.folder import is_url, is_web, without_file_scheme
 
+RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
 _SIDE_SUFFIXES = (".xml", ".aux", ".ovr", ".rrd", ".msk", ".prj", ".tfw", ".wld", ".hdr", ".lax", ".txt")
 _ZARR_MARKS = (".zgroup", ".zarray", "zarr.json")
 

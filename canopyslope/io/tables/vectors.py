@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
-import io
+import json
 import os
 import re
-import warnings
+import zipfile
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path, PurePosixPath
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pyogrio
 import pyproj
 import shapely
 
 from canopyslope.errors import InputError, log, redact
-from canopyslope.io.storage.folder import is_url, without_file_scheme
-from canopyslope.io.storage.remote import AbsentError, remote_bytes
-from canopyslope.io.tables.spreadsheet import Sheet, decimal_mark, decode, read_sheets, tidy, to_number
+from canopyslope.io.tables.spreadsheet import Sheet, decimal_mark, read_sheets, tidy, to_number
+from canopyslope.io.tables.vector_files import is_vector_file, read_file, suffix_of
+from canopyslope.io.tables.vector_files import read_bytes as read_bytes
+from canopyslope.io.tables.vector_files import split_part as split_part
 
-_GEOJSON = {".geojson", ".json"}
 _TABLES, _BOX = {".csv", ".tsv", ".txt", ".xlsx"}, ("xmin", "ymin", "xmax", "ymax")
-_PARQUET = {".parquet", ".geoparquet", ".pq"}
-_VECTOR_SUFFIXES = {".gpkg", ".shp", *_GEOJSON, ".fgb", ".kml", ".gml", ".gdb", ".zip", *_PARQUET}
+_POLYGON = re.compile(r"(?i)(multi)?polygon\b")
+_BEYOND_AREA = 6.0  # degrees; countries use one UTM zone for its neighbours too
 
 
 def read_polygons(source: Any, crs: Any) -> gpd.GeoDataFrame:
@@ -39,26 +36,45 @@ def read_polygons(source: Any, crs: Any) -> gpd.GeoDataFrame:
     return polygons_of(read_features(source, "Polygon"), crs, name_of(source))
 
 
-def read_outlines(source: Any, crs: Any) -> gpd.GeoDataFrame:
-    """Polygons; or boxes, from a table with the columns xmin, ymin, xmax and ymax in `crs`."""
-    name = name_of(source)
+def read_outlines(source: Any, crs: Any, extent: Any = None) -> gpd.GeoDataFrame:
+    """Polygons; or boxes, from a table with the columns xmin, ymin, xmax and ymax in `crs`. There may be none.
+
+    A detector may save both, and one of them in pixels. Then the polygons count, unless only the boxes reach into
+    the survey's `extent` (xmin, ymin, xmax, ymax).
+    """
+    name, sheets = name_of(source), []
     if isinstance(source, pd.DataFrame) and not isinstance(source, gpd.GeoDataFrame):
         sheets = [Sheet(enumerate([list(source.columns), *source.to_numpy().tolist()]))]
-    elif isinstance(source, str | os.PathLike) and _suffix(os.fspath(source)) in _TABLES:
+    elif _is_table(source):
         sheets = read_sheets(read_bytes(source), name)
-    else:
-        return read_polygons(source, crs)
     for sheet in sheets:
         for _, header in islice(sheet.rows, 20):
             names = [re.sub("[^a-z]", "", str(tidy(cell)).lower()) for cell in header]
             if set(_BOX) <= set(names):
-                boxes = _boxes(list(sheet.rows), [names.index(side) for side in _BOX], name)
-                return polygons_of(gpd.GeoDataFrame(geometry=boxes, crs=crs), crs, name)
-    if isinstance(source, pd.DataFrame) or b"POLYGON" not in read_bytes(source):
+                rows = list(sheet.rows)
+                found = [*_drawn(rows), _boxes(rows, [names.index(side) for side in _BOX], name)]
+                if extent is not None:
+                    found.sort(key=lambda shapes: not shapely.intersects(shapes, shapely.box(*extent)).any())
+                features = gpd.GeoDataFrame(geometry=found[0], crs=crs)
+                return polygons_of(features, crs, name) if rows else features
+    if sheets and (
+        isinstance(source, pd.DataFrame) or b"POLYGON" not in read_bytes(source).replace(b"\0", b"")
+    ):
         raise InputError(
             f"{name} lacks the columns xmin, ymin, xmax and ymax. Give boxes with those, or polygons."
         )
-    return read_polygons(source, crs)
+    features = read_features(source, "Polygon")
+    return polygons_of(features, crs, name) if len(features) else features
+
+
+def _drawn(rows: list[tuple[int, list[Any]]]) -> list[np.ndarray]:
+    """Each column that holds polygons as WKT."""
+    columns = zip(*(row for _, row in rows), strict=False)
+    return [
+        shapely.from_wkt([str(cell) for cell in column], on_invalid="ignore")
+        for column in columns
+        if _POLYGON.match(str(column[0]))
+    ]
 
 
 def _boxes(rows: list[tuple[int, list[Any]]], columns: list[int], name: str) -> np.ndarray:
@@ -80,37 +96,24 @@ def name_of(source: Any) -> str:
 
 def is_vector(source: Any) -> bool:
     if isinstance(source, str | os.PathLike):
-        return _suffix(split_part(source)[0]) in _VECTOR_SUFFIXES
+        return is_vector_file(source)
     return isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries)
 
 
-def split_part(source: Any) -> tuple[str, str | None]:
-    """The file and the layer or sheet of `file#part`. A file's own name may hold a # too."""
-    text = without_file_scheme(os.fspath(source))
-    path, _, part = text.rpartition("#")
-    is_part = (
-        path and not os.path.exists(text) and ("://" in path or os.path.exists(os.path.expanduser(path)))
-    )
-    return (path, part) if is_part else (text, None)
+def has_shapes(source: Any) -> bool:
+    """Whether a source that may also be a raster is for `read_polygons`, which takes a table of WKT too."""
+    return is_vector(source) or _is_table(source)
 
 
-def read_bytes(source: Any) -> bytes:
-    """The content of a file or URL."""
-    text = without_file_scheme(os.fspath(source))
-    if is_url(text):
-        return remote_bytes(text)
-    try:
-        return Path(text).expanduser().read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{name_of(source)} was not found. Check its path.") from None
-    except OSError as error:
-        raise InputError(
-            f"{name_of(source)} cannot be read: {error.strerror}. Give a readable file."
-        ) from None
+def _is_table(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and suffix_of(source) in _TABLES
 
 
 def read_features(source: Any, *kinds: str) -> gpd.GeoDataFrame:
-    """All rows of a source. Of several layers, the only one with geometries of these kinds is taken."""
+    """All rows of a source. Of several layers, the only one with geometries of these kinds is taken.
+
+    Whole numbers with nulls are pandas' Int64. Lists and objects become JSON text, which every format can hold.
+    """
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source)
     if isinstance(source, gpd.GeoDataFrame):
@@ -119,23 +122,33 @@ def read_features(source: Any, *kinds: str) -> gpd.GeoDataFrame:
         raise InputError(f"A {type(source).__name__} holds no shapes. Give a vector file or a GeoDataFrame.")
     else:
         try:
-            frame = _read_file(source, kinds)
+            frame = read_file(source, kinds)
         except InputError:
             raise
-        except (RuntimeError, ValueError, OSError) as error:
-            lacks_index = ".shx" in str(error).lower()
-            remedy = (
-                "Put its .shx beside it"
-                if lacks_index
-                else "Give a GeoPackage, Shapefile, GeoJSON or GeoParquet"
-            )
+        except (RuntimeError, ValueError, OSError, zipfile.BadZipFile) as error:
+            remedy = "Give a GeoPackage, Shapefile, GeoJSON or GeoParquet"
+            remedy = "Put its .shx beside it" if ".shx" in str(error).lower() else remedy
             raise InputError(f"{name_of(source)} is damaged, or no vector file. {remedy}.") from error
     if getattr(frame, "active_geometry_name", None) not in frame.columns:
         raise InputError(f"{name_of(source)} is a table without shapes. Give a file with geometry.")
     frame = frame.reset_index(drop=True)
+    for position in np.flatnonzero([pd.api.types.is_object_dtype(dtype) for dtype in frame.dtypes]):
+        if any(map(_is_nested, cells := frame.iloc[:, position])):
+            frame.isetitem(position, cells.map(_as_json, na_action="ignore"))
     if frame.active_geometry_name == "geometry":
         return frame
     return frame.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
+
+
+def _is_nested(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | dict | np.ndarray)
+
+
+def _as_json(cell: Any) -> str:
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+    return cell if isinstance(cell, str) else json.dumps(cell, ensure_ascii=False, default=plain)
 
 
 def polygons_of(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
@@ -164,7 +177,7 @@ def polygons_of(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataF
 
 
 def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
-    """The features in `crs`. Those that state no CRS, or one that cannot be theirs, are taken to be in it."""
+    """The features in `crs`. Those that state no CRS, or one that cannot be theirs, are in it or in degrees."""
     crs = None if crs is None else pyproj.CRS.from_user_input(crs)
     own = features.crs
     if own is not None and (own.is_engineering or own.name.lower().startswith("undefined")):
@@ -173,6 +186,10 @@ def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
     if own is not None and own.is_geographic and (features.bounds.abs().median() > 360).any():
         log.warning("%s claims longitude and latitude, but its coordinates are too large for degrees.", name)
         own = None
+    if own is None and _in_degrees(features, crs, name):
+        log.info("%s states no CRS, and is taken to be in longitude and latitude (WGS 84).", name)
+        own = pyproj.CRS(4326)
+        features = features.set_crs(own, allow_override=True)
     if own is None:
         if crs is not None:
             log.info("%s is taken to be in the survey's CRS.", name)
@@ -196,50 +213,23 @@ def in_crs(features: gpd.GeoDataFrame, crs: Any, name: str) -> gpd.GeoDataFrame:
     )
 
 
-def _suffix(text: str) -> str:
-    return PurePosixPath(text.split("?")[0] if "://" in text else text).suffix.lower()
-
-
-def _read_file(source: Any, kinds: tuple[str, ...]) -> Any:
-    text, layer = split_part(source)
-    suffix, name = _suffix(text), name_of(text)
-    if suffix in _PARQUET and "://" in text:
-        return gpd.read_parquet(io.BytesIO(read_bytes(text)))
-    if "://" not in text and suffix not in _GEOJSON:
-        path = Path(text).expanduser()
-        if not path.exists():
-            raise InputError(f"{name} was not found. Check its path.")
-        return gpd.read_parquet(path) if suffix in _PARQUET else _read_layer(path, layer, kinds, name)
-    with TemporaryDirectory() as folder:
-        copy = Path(folder, f"layer{suffix}")
-        content = read_bytes(text)
-        # GDAL knows GeoJSON only in UTF-8, and Windows saves it otherwise.
-        copy.write_bytes(decode(content, name).encode() if suffix in _GEOJSON else content)
-        if suffix == ".shp":
-            address, mark, query = text.partition("?")
-            for sidecar in ("shx", "dbf", "prj", "cpg"):
-                ending = sidecar.upper() if address.endswith("SHP") else sidecar
-                with suppress(AbsentError):  # only the .shx is needed, and GDAL says when it is missing
-                    content = read_bytes(address[:-3] + ending + mark + query)
-                    copy.with_suffix(f".{sidecar}").write_bytes(content)
-        return _read_layer(copy, layer, kinds, name)
-
-
-def _read_layer(path: Path, layer: str | None, kinds: tuple[str, ...], name: str) -> Any:
-    with warnings.catch_warnings():
-        # GDAL warns of open rings and of measures, which are repaired or dropped here.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        warnings.simplefilter("ignore", UserWarning)
-        layers = {title: kind for title, kind in pyogrio.list_layers(path) if kind}
-        if layer is None:
-            fitting = [title for title, kind in layers.items() if any(word in kind for word in kinds)] or [
-                *layers
-            ]
-            if len(fitting) > 1:
-                raise InputError(
-                    f"{name} has the layers {', '.join(fitting)}. Name one, as in '{name}#{fitting[0]}'."
-                )
-            layer = fitting[0] if fitting else None
-        elif layer not in layers:
-            raise InputError(f"{name} has no layer {layer}. Its layers: {', '.join(layers)}.")
-        return gpd.read_file(path, layer=layer, on_invalid="fix")
+def _in_degrees(features: gpd.GeoDataFrame, crs: pyproj.CRS | None, name: str) -> bool:
+    """Whether the coordinates are a longitude and latitude where `crs` is in use, and no metres in a plot."""
+    west, south, east, north = box = features.total_bounds
+    span = max(east - west, north - south)
+    if not (np.abs(box).max() <= 360 and span < _BEYOND_AREA):
+        return False
+    # A CRS from a file's WKT knows its area only through its code.
+    area = crs and (crs.area_of_use or ((code := crs.to_epsg()) and pyproj.CRS(code).area_of_use))
+    if area:
+        along = (west - area.west + _BEYOND_AREA) % 360 <= (area.east - area.west) % 360 + 2 * _BEYOND_AREA
+        if along and area.south - _BEYOND_AREA <= south <= area.north + _BEYOND_AREA:
+            return True
+    if span < 1 and shapely.area(features.geometry.to_numpy()).max() > 0:  # no stand or crown is so small
+        if area or max(-south, north) > 90:
+            raise InputError(
+                f"{name} states no CRS, and its coordinates look like degrees, but not those of the survey. "
+                "Give the file its CRS, and check that x is the longitude."
+            )
+        return True
+    return False

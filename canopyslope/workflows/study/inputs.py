@@ -53,7 +53,7 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         from canopyslope.methods.crowns.polygons import MAX_WIDTH, Outlines
 
         geobox, name = coverage.geobox, name_of(settings.crowns)
-        polygons = read_outlines(settings.crowns, proj_crs(geobox)).geometry
+        polygons = read_outlines(settings.crowns, proj_crs(geobox), tuple(geobox.boundingbox)).geometry
         outlines = Outlines(polygons, geobox.transform, metres_per_unit(geobox))
         if outlines.too_wide:
             warnings += [
@@ -104,12 +104,12 @@ def _open_masks(
     sources: Any, coverage: Coverage, option: str, warnings: list[str]
 ) -> tuple[list[Raster], dict[str, Any]]:
     """Each source as a raster that is 1 where it applies, and their entry for the inputs."""
-    from canopyslope.io.tables.vectors import is_vector, name_of, read_polygons
+    from canopyslope.io.tables.vectors import has_shapes, name_of, read_polygons
 
     rasters: list[Raster] = []
     entries, geobox = [], coverage.geobox
     for source in listed(sources):
-        if is_vector(source):
+        if has_shapes(source):
             painted = Painted(Zones(read_polygons(source, proj_crs(geobox)).geometry, geobox.transform))
             raster: Raster = painted
             entry = {"sources": [name_of(source)], "fingerprint": painted.fingerprint}
