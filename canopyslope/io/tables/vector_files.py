@@ -17,6 +17,7 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyogrio
 
 from canopyslope.errors import InputError, log, redact
@@ -26,7 +27,7 @@ from canopyslope.io.storage.remote import AbsentError, remote_bytes
 from canopyslope.io.storage.sources import RASTER_SUFFIXES
 from canopyslope.io.tables.spreadsheet import decode
 
-_GEOJSON, _PARQUET = (".geojson", ".json"), (".parquet", ".geoparquet", ".pq")
+_GEOJSON, PARQUET = (".geojson", ".json"), (".parquet", ".geoparquet", ".pq")
 _TEXT, _ZIPPED = (".csv", ".tsv", ".txt"), (".zip", ".kmz", ".shz")
 #: Formats of several files. Their text is in a code page.
 _SIDE_FILES = {".shp": (".shx", ".dbf", ".prj", ".cpg"), ".tab": (".dat", ".map", ".id"), ".mif": (".mid",)}
@@ -43,7 +44,7 @@ _OTHERS = (
     ".geojsonl",
     ".topojson",
 )
-_SUFFIXES = (*_SIDE_FILES, *_GEOJSON, *_PARQUET, *_OTHERS)
+_SUFFIXES = (*_SIDE_FILES, *_GEOJSON, *PARQUET, *_OTHERS)
 _PARTS = (*_SUFFIXES, ".xsd", ".gfs", *(side for sides in _SIDE_FILES.values() for side in sides))
 _OPEN_OPTIONS = {
     ".shp": {"ADJUST_TYPE": "YES"},  # or whole numbers of 19 digits are rounded
@@ -183,7 +184,7 @@ def _chosen(files: list[Path], wanted: str | None, kinds: tuple[str, ...], name:
         (title, kind, file, index)
         for file in files
         for index, (title, kind) in enumerate(
-            [(file.stem, "Unknown")] if suffix_of(file) in _PARQUET else pyogrio.list_layers(file)
+            [(file.stem, "Unknown")] if suffix_of(file) in PARQUET else pyogrio.list_layers(file)
         )
         if kind
     ]
@@ -208,13 +209,10 @@ def _chosen(files: list[Path], wanted: str | None, kinds: tuple[str, ...], name:
 
 def _read_layer(path: Path, index: int, name: str) -> pd.DataFrame:
     suffix = suffix_of(path)
-    if suffix in _PARQUET:
-        import pyarrow.parquet as pq
-
+    if suffix in PARQUET:
         frame = gpd.read_parquet(path)
-        whole = [f.name for f in pq.read_schema(path) if pa.types.is_integer(f.type) or f.type == pa.bool_()]
-        frame = _with_nulls(frame, whole, lambda columns: pq.read_table(path, columns=columns))
-        return frame.reset_index(drop=None in frame.index.names)
+        whole = [f.name for f in pq.read_schema(path) if nullable(f.type)]
+        return _with_nulls(frame, whole, lambda columns: pq.read_table(path, columns=columns))
 
     options: dict[str, Any] = {"layer": index, **_OPEN_OPTIONS.get(suffix, {})}
     if suffix in _SIDE_FILES:
@@ -236,6 +234,7 @@ def _read_layer(path: Path, index: int, name: str) -> pd.DataFrame:
     key = info["fid_column"] or ("id" if has_ids else "fid")
     if key.lower() not in ("fid", "ogc_fid") and key not in frame:
         frame.insert(0, key, frame.index)
+    frame = frame.reset_index(drop=True)
     return _decoded(frame, path, name) if suffix in _SIDE_FILES else frame
 
 
@@ -244,12 +243,15 @@ def _with_nulls(frame: pd.DataFrame, whole: list[str], read: Callable[[list[str]
     if spoilt := [column for column in whole if column in frame and frame[column].dtype.kind not in "iub"]:
         table = read(spoilt)
         for column in spoilt:
-            frame[column] = table[column].to_pandas(types_mapper=_nullable).array
+            frame[column] = table[column].to_pandas(types_mapper=nullable).array
     return frame
 
 
-def _nullable(kind: pa.DataType) -> Any:
-    return pd.api.types.pandas_dtype({"bool": "boolean", "uint64": "UInt64"}.get(str(kind), "Int64"))
+def nullable(kind: pa.DataType) -> Any:
+    """The dtype of pandas that holds these whole numbers or booleans with their nulls; None for other types."""
+    if pa.types.is_integer(kind):
+        return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
+    return pd.BooleanDtype() if kind == pa.bool_() else None
 
 
 def _decoded(frame: pd.DataFrame, path: Path, name: str) -> pd.DataFrame:

@@ -13,12 +13,14 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyproj
 import shapely
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.tables.spreadsheet import Sheet, decimal_mark, read_sheets, tidy, to_number
-from canopyslope.io.tables.vector_files import is_vector_file, read_file, suffix_of
+from canopyslope.io.tables.vector_files import PARQUET, is_vector_file, nullable, read_file, suffix_of
 from canopyslope.io.tables.vector_files import read_bytes as read_bytes
 from canopyslope.io.tables.vector_files import split_part as split_part
 
@@ -131,13 +133,29 @@ def read_features(source: Any, *kinds: str) -> gpd.GeoDataFrame:
             raise InputError(f"{name_of(source)} is damaged, or no vector file. {remedy}.") from error
     if getattr(frame, "active_geometry_name", None) not in frame.columns:
         raise InputError(f"{name_of(source)} is a table without shapes. Give a file with geometry.")
-    frame = frame.reset_index(drop=True)
+    frame = _with_index_as_columns(frame)
     for position in np.flatnonzero([pd.api.types.is_object_dtype(dtype) for dtype in frame.dtypes]):
         if any(map(_is_nested, cells := frame.iloc[:, position])):
             frame.isetitem(position, cells.map(_as_json, na_action="ignore"))
     if frame.active_geometry_name == "geometry":
         return frame
     return frame.drop(columns="geometry", errors="ignore").rename_geometry("geometry")
+
+
+def plain_table(source: Any) -> pd.DataFrame | None:
+    """The rows of a Parquet file without geometry; None for any other source."""
+    if not isinstance(source, str | os.PathLike) or suffix_of(source) not in PARQUET:
+        return None
+    with suppress(pa.ArrowException):  # `read_features` says what is wrong
+        file = pq.ParquetFile(pa.BufferReader(read_bytes(source)))
+        if b"geo" not in (file.schema_arrow.metadata or {}):
+            return _with_index_as_columns(file.read().to_pandas(types_mapper=nullable))
+    return None
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index with a name holds the user's ids."""
+    return frame.reset_index(drop=any(name is None or name in frame for name in frame.index.names))
 
 
 def _is_nested(cell: Any) -> bool:

@@ -12,7 +12,7 @@ from deliveries import write
 from shapely import Point, Polygon, box
 
 from canopyslope.errors import InputError
-from canopyslope.io.tables.vectors import has_shapes, read_outlines, read_polygons
+from canopyslope.io.tables.vectors import has_shapes, plain_table, read_outlines, read_polygons
 
 X, Y, CRS = 974350, 6581650, "EPSG:2154"
 SQUARE = box(X, Y, X + 10, Y + 10)
@@ -247,3 +247,12 @@ def test_of_boxes_and_polygons_those_on_the_map_count(tmp_path, in_pixels):
     for source in table, path:
         assert read_outlines(source, CRS, SQUARE.buffer(50).bounds).geometry[0].equals(SQUARE)
     assert read_outlines(table[:0], CRS).empty
+
+
+def test_a_named_index_and_a_parquet_without_shapes_keep_their_ids(tmp_path):
+    stands = STANDS.set_axis(pd.Index([2**62 + 1, 5, 6], name="shot"))
+    stands.to_parquet(tmp_path / "shapes.parquet")
+    pd.DataFrame(stands[["name"]]).to_parquet(tmp_path / "plain.parquet")
+    assert plain_table(tmp_path / "shapes.parquet") is None
+    for read in read_polygons(tmp_path / "shapes.parquet", CRS), plain_table(tmp_path / "plain.parquet"):
+        assert list(read["shot"]) == [2**62 + 1, 5, 6]
