@@ -6,6 +6,7 @@ import zipfile
 import laspy
 import numpy as np
 import pytest
+import rioxarray
 from affine import Affine
 from clouds import SOUTH, WEST, plane, scatter, write_las
 from deliveries import write
@@ -226,3 +227,31 @@ def test_chablais_keeps_its_canopy_of_class_15(data):
         cs.open_points(data / "chablais/points.laz", drop_classes=drop) for drop in (None, "none")
     )
     np.testing.assert_array_equal(usual.dsm, all_kept.dsm)
+
+
+def test_a_chm_whose_nodata_is_zero_keeps_its_open_ground(tmp_path):
+    dtm, chm = tif(tmp_path / "dtm.tif", DTM), tif(tmp_path / "chm.tif", DSM - DTM, nodata=0)
+    survey = cs.open_survey(dtm, chm=chm)
+    np.testing.assert_allclose(survey.dsm, DSM)
+    assert "nodata value of the CHM is 0" in survey.attrs["warnings"][0]
+    told = cs.open_survey(dtm, chm=chm, nodata=0)
+    assert (told.attrs["warnings"], int(told.dsm.count())) == ([], (DSM > DTM).sum())
+    masked = rioxarray.open_rasterio(chm, masked=True)
+    assert "nodata value of the CHM was 0" in cs.open_survey(dtm, chm=masked).attrs["warnings"][0]
+
+
+def test_a_chm_that_was_cut_off_below_draws_a_warning(tmp_path):
+    heights = np.where(DSM - DTM > 15, DSM - DTM - 13, -9999).astype("f4")
+    survey = cs.open_survey(tif(tmp_path / "dtm.tif", DTM), chm=tif(tmp_path / "chm.tif", heights))
+    assert (
+        "nodata stands for open ground" in cs.run(survey, tmp_path / "out", quiet=True).summary["warnings"][0]
+    )
+
+
+def test_conifers_of_73_m_are_not_taken_for_feet_where_metres_are_declared(tmp_path):
+    points = cs.open_points(las(tmp_path / "a.las", POINTS + np.outer(POINTS[:, 3] == 5, [0, 0, 55, 0])))
+    dsm = tif(tmp_path / "dsm.tif", DSM + np.float32(55) * (DSM > DTM), "EPSG:32632+5773")
+    rasters = cs.open_survey(tif(tmp_path / "dtm.tif", DTM, "EPSG:32632+5773"), dsm)
+    for name, survey in {"points": points, "rasters": rasters}.items():
+        summary = cs.run(survey, tmp_path / name, layers="chm", no_trees=True, quiet=True).summary
+        assert summary["layers"]["chm"]["max"] > 70 and summary["warnings"] == []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from canopyslope.engine.halo import MAX_HALO, Block, Halo, boxed, chunk_size_for, on_blocks, overlap
+from canopyslope.engine.patches.ground import Mending, surface_to_fill_under
 from canopyslope.engine.patches.layers import Needs
 from canopyslope.engine.patches.patch import Patch, Site
 from canopyslope.errors import InputError
@@ -39,6 +40,10 @@ class Study:
         return Needs.CROWNS if "dsm" in self.coverage.rasters else Needs.DTM
 
     def halo(self, needs: Needs) -> Halo:
+        """The cells that are read around a chunk: those of its patch, and those that fill the DTM's voids."""
+        return Halo(*(cells + Mending.of(self.coverage, needs).margin for cells in self._patch_halo(needs)))
+
+    def _patch_halo(self, needs: Needs) -> Halo:
         spacing, settings, detector = self.coverage.cell_size, self.settings, self.detector
         # Each chain of steps reaches some metres, and some cells more for the neighbours it looks at.
         chains = [("--slope-radius", settings.slope_radius, 1)]
@@ -67,27 +72,39 @@ class Study:
         return surveyed and ("mask" not in rasters or rasters["mask"].has_data(window))
 
     def chunk_size(self, needs: Needs) -> int:
-        return chunk_size_for(self.halo(needs), self.coverage.chunk_size)
+        wanted = self.coverage.chunk_size or chunk_size_for(self._patch_halo(needs), None)
+        return chunk_size_for(self.halo(needs), wanted)
 
     def patches(self, needs: Needs, window: Window, chunk_size: int) -> da.Array:
         """One lazy `Patch` for each chunk of the window."""
-        coverage, halo = self.coverage, self.halo(needs)
-        blocks = overlap(coverage, self.rasters_for(needs), window, halo, chunk_size)
+        coverage, halo, mending = (
+            self._to_read(needs),
+            self._patch_halo(needs),
+            Mending.of(self.coverage, needs),
+        )
+        blocks = overlap(coverage, list(coverage.rasters), window, self.halo(needs), chunk_size)
         dealt = np.empty(blocks.shape, object)
         if needs >= Needs.DSM:
             dealt.flat[:] = [self.delineator.on(chunk.grown(*halo)) for chunk in window.tiles(chunk_size)]
         delineators = da.from_array(dealt, chunks=1, name=False)
         return da.map_blocks(
-            partial(_patch, self._site), blocks, delineators, meta=dealt[:0, :0], token="patch"
+            partial(_patch, self._site, mending), blocks, delineators, meta=dealt[:0, :0], token="patch"
         )
 
     def tasks(
         self, work: Callable[[Patch], Any], needs: Needs, batch: Window, chunks: Sequence[Window]
     ) -> list[Delayed]:
         """The result of `work` on the `Patch` of each of these chunks of the batch."""
-        halo, site = self.halo(needs), self._site
-        jobs = {chunk: partial(_work, work, site, self.delineator.on(chunk.grown(*halo))) for chunk in chunks}
-        return on_blocks(self.coverage, self.rasters_for(needs), jobs, batch, halo, self.chunk_size(needs))
+        coverage, halo = self._to_read(needs), self._patch_halo(needs)
+        job = partial(_work, work, self._site, Mending.of(self.coverage, needs))
+        jobs = {chunk: partial(job, self.delineator.on(chunk.grown(*halo))) for chunk in chunks}
+        return on_blocks(
+            coverage, list(coverage.rasters), jobs, batch, self.halo(needs), self.chunk_size(needs)
+        )
+
+    def _to_read(self, needs: Needs) -> Coverage:
+        rasters = {name: self.coverage.rasters[name] for name in self.rasters_for(needs)}
+        return replace(self.coverage, rasters=rasters | surface_to_fill_under(self.coverage))
 
     @property
     def _site(self) -> Site:
@@ -102,9 +119,11 @@ class Study:
         )
 
 
-def _work(work: Callable[[Patch], Any], site: Site, delineator: Delineator, block: Block) -> Any:
-    return work(Patch(block, site, delineator))
+def _work(
+    work: Callable[[Patch], Any], site: Site, mending: Mending, delineator: Delineator, block: Block
+) -> Any:
+    return work(Patch(mending(block), site, delineator))
 
 
-def _patch(site: Site, block: np.ndarray, delineator: np.ndarray) -> np.ndarray:
-    return boxed(Patch(block[0, 0], site, delineator[0, 0]))
+def _patch(site: Site, mending: Mending, block: np.ndarray, delineator: np.ndarray) -> np.ndarray:
+    return boxed(Patch(mending(block[0, 0]), site, delineator[0, 0]))

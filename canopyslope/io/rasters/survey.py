@@ -22,6 +22,7 @@ from canopyslope.io.rasters.checks.assumptions import (
     check_datums,
     height_codings,
     settle_crs,
+    states_unit,
 )
 from canopyslope.io.rasters.coverage import Coverage, Raster
 from canopyslope.io.rasters.delivery import Delivery, read_headers
@@ -159,6 +160,8 @@ def _plan(
     for name, delivery in inputs.items():
         _note_layout(name, delivery, grid, notices)
     described = {name: delivery.description() for name, delivery in inputs.items()}
+    for name in described:
+        described[name]["unit_declared"] = "z_unit" in options or states_unit(headers[name])
     attrs = {"inputs": described | {"options": options}, **notices.publish(earlier)}
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
 

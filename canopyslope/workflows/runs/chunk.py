@@ -12,6 +12,7 @@ from canopyslope.engine.patches.maps import layer_cells
 from canopyslope.engine.patches.patch import Patch
 from canopyslope.engine.patches.trees import duplicate_tops, excess_sums, plain_rows, tree_rows
 from canopyslope.grid import Window
+from canopyslope.io.rasters.checks.gaps import count_voids
 from canopyslope.io.rasters.checks.plausibility import count_slopes, count_symptoms
 from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.writers.parquet import write_arrays, write_records
@@ -67,6 +68,8 @@ class ChunkWriter:
 
     def _count(self, patch: Patch) -> dict[str, int]:
         slopes = count_slopes(patch.trim(patch.slope))
+        if "voids" in patch.block.cells:
+            slopes |= count_voids(patch.trim(patch.block.cells["voids"]))
         if "dsm" not in patch.block.cells:
             return slopes | count_symptoms(patch.trim(patch.dtm), None)
         symptoms = slopes | count_symptoms(patch.trim(patch.dtm), patch.trim(patch.block.cells["dsm"]))

@@ -22,6 +22,7 @@ from canopyslope.engine.scheduler import scheduler as open_scheduler
 from canopyslope.engine.stage import run_stage
 from canopyslope.errors import log
 from canopyslope.grid import Window, proj_crs
+from canopyslope.io.rasters.checks.gaps import void_notices
 from canopyslope.io.rasters.checks.plausibility import check_survey, diagnose
 from canopyslope.io.rasters.photo import Photo
 from canopyslope.io.storage.folder import Folder, plain_json
@@ -129,6 +130,9 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
             f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
             "and biomass of the trees are unreliable."
         )
+    for notice in void_notices(totals.counts):
+        log.info(notice)
+        coverage = coverage.noting(notices=[notice])
     for warning in warnings:
         log.warning(warning)
     if (unseen := totals.counts.get("unseen", 0) / totals.counts.get("pairs", 1)) >= 0.005:

@@ -23,6 +23,7 @@ def summarize(
     geobox, (height, width) = coverage.cropped_geobox, coverage.cell_size
     valid = totals.counts.get("pairs", totals.counts["ground"])
     counts = {"valid_cells": valid, "spikes": totals.counts.get("spikes")}
+    counts |= {name: totals.counts[name] for name in ("voids_filled", "voids_left")}
     return plain_json(
         {
             "format_version": RunFolder.FORMAT_VERSION,

@@ -129,6 +129,8 @@ def height_codings(
     for name, headers in inputs.items():
         stated = [unit for crs, band in kinds[name] if (unit := band or _vertical(crs))] or vertical
         units = {kind: _unit(*kind, given[name], stated, name, notices) for kind in kinds[name]}
+        if name == "chm" and nodata != 0:
+            headers = [_with_open_ground(header, notices) for header in headers]
         codings[name] = [header.coding(units[header.crs, header.band_unit], nodata) for header in headers]
         if nodata is None and not all(header.declares_gaps for header in headers):
             notices.add(
@@ -139,6 +141,28 @@ def height_codings(
         if any(header.bands for header in headers):
             notices.add(f"Heights are read from the first band of {INPUTS}; the others are ignored.", name)
     return codings
+
+
+def _with_open_ground(header: Header, notices: Notices) -> Header:
+    """A CHM whose nodata value is 0 has no other way to say that the ground is open."""
+    if header.lost_zeros:
+        text = (
+            "The nodata value of the CHM was 0, so its open ground is missing, and figures per hectare are too high. "
+            "Give it with .fillna(0)."
+        )
+        notices.add(text, level=logging.WARNING)
+    if 0 not in header.nodata or header.offset:
+        return header
+    text = (
+        "The nodata value of the CHM is 0, which is also the height of open ground. Such cells count as open ground. "
+        "If they were not surveyed, give --nodata 0, or the survey's outline as --within."
+    )
+    notices.add(text, level=logging.WARNING)
+    return replace(header, nodata=tuple(value for value in header.nodata if value != 0))
+
+
+def states_unit(headers: list[Header]) -> bool:
+    return all(header.band_unit or _vertical(header.crs) for header in headers)
 
 
 def _given_units(

@@ -10,8 +10,7 @@ from canopyslope.io.rasters.units import FOOT, unit_name
 from canopyslope.methods.kernel import kernel
 
 _STEP, _LOWEST, _BINS = 0.25, -128.0, 1280  # m; the first and last bins hold all beyond them
-_TALL = 62.0  # m; few forests have a twentieth of their canopy above it
-_GIANT = 95.0  # m; few have any tree above it
+_GIANT = 95.0  # m; few forests have any tree above it
 
 
 def count_heights(dtm: np.ndarray, dsm: np.ndarray) -> dict[str, int]:
@@ -40,9 +39,21 @@ def likely_unit(tallest: float, only: str = "") -> str:
     return f"If its heights are {'; if '.join(words)}"
 
 
-def height_warnings(counts: Mapping[str, int], surface: str) -> list[str]:
-    cells = np.array([counts.get(f"height {i}", 0) for i in range(_BINS)])
-    heights = _LOWEST + _STEP * np.arange(_BINS)
+def _bins(counts: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([counts.get(f"height {i}", 0) for i in range(_BINS)]), _LOWEST + _STEP * np.arange(_BINS)
+
+
+def lacks_open_ground(counts: Mapping[str, int]) -> float | None:
+    """The height under which all cells were taken out, if any. A closed canopy's lowest cells thin out instead."""
+    cells, heights = _bins(counts)
+    first = int(np.argmax(cells > 0))
+    is_cut = cells[first : first + round(1 / _STEP)].sum() >= max(cells.sum() / 500, 20)
+    return float(heights[first]) if is_cut and 0 < heights[first] <= 5 else None
+
+
+def height_warnings(counts: Mapping[str, int], surface: str, tall: float) -> list[str]:
+    """`tall` is the height above which a twentieth of the canopy draws a warning."""
+    cells, heights = _bins(counts)
     if cells.sum() < 400:
         return []
     shares, warnings = cells / cells.sum(), []
@@ -64,11 +75,11 @@ def height_warnings(counts: Mapping[str, int], surface: str) -> list[str]:
             f"What looks like open ground in {surface} lies {abs(level):.1f} m {'above' if level > 0 else 'below'} the "
             "DTM, and every height is wrong by as much. Check that both are on the same vertical datum."
         )
-    elif shares[heights > _TALL].sum() > 0.05 * shares[heights > 2].sum():
+    elif shares[heights > tall].sum() > 0.05 * shares[heights > 2].sum():
         warnings.append(
-            f"In {shares[heights > _TALL].sum():.0%} of its cells, {surface} is over {_TALL:g} m above the ground, as "
+            f"In {shares[heights > tall].sum():.0%} of its cells, {surface} is over {tall:g} m above the ground, as "
             f"very few forests are. {likely_unit(heights[np.searchsorted(np.cumsum(shares), 0.99)])}. "
-            "Else check the vertical datums, and look for clouds."
+            "Else check the vertical datums, look for clouds, and give --z-unit m."
         )
     elif heights[floor] > 15 and cells.sum() > 20_000 and windows[peak] < 0.999:
         warnings.append(

@@ -12,7 +12,13 @@ import numpy as np
 
 from canopyslope.errors import InputError
 from canopyslope.grid import Window
-from canopyslope.io.rasters.checks.heights import count_heights, height_warnings, likely_unit
+from canopyslope.io.rasters.checks.gaps import void_warnings
+from canopyslope.io.rasters.checks.heights import (
+    count_heights,
+    height_warnings,
+    lacks_open_ground,
+    likely_unit,
+)
 from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.io.rasters.units import FOOT, unit_name
 from canopyslope.methods.kernel import kernel
@@ -168,6 +174,15 @@ def _input_names(coverage: Coverage) -> list[str]:
     return [" ".join([f"--{name}", *inputs.get(name, {}).get("sources", [])[:1]]) for name in names]
 
 
+def _tallest_usual(coverage: Coverage) -> float:
+    """The height above which a twentieth of the canopy makes its unit doubtful, in metres."""
+    inputs = coverage.attrs.get("inputs", {})
+    if all(inputs[name].get("unit_declared") for name in ("dtm", "dsm", "chm", "points") if name in inputs):
+        return 95.0  # few forests have any tree so tall
+    # A cloud's heights are nearly always in the unit of its CRS. Old conifers reach 75 m.
+    return 80.0 if "points" in inputs and coverage.geobox.crs is not None else 62.0
+
+
 def _swapped(coverage: Coverage, share: float) -> str:
     ground, surface = _input_names(coverage)
     return (
@@ -274,7 +289,14 @@ def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
             "If they are missing cells, give their value as --nodata; if the unit is wrong, give --z-unit."
         )
     if not warnings:
-        warnings += height_warnings(counts, surface)
+        warnings += height_warnings(counts, surface, _tallest_usual(coverage))
+    if n["ground"] - n["pairs"] >= NOTABLE * n["ground"] and (lowest := lacks_open_ground(counts)):
+        warnings.append(
+            f"{surface} has no cell under about {lowest:g} m, and is missing over "
+            f"{1 - n['pairs'] / n['ground']:.0%} of the DTM. If its nodata stands for open ground, all figures per "
+            "hectare are too high: give those cells a height of 0."
+        )
+    warnings += void_warnings(n)
     if n["slopes"] and not n["sloping"]:
         warnings.append(
             f"{ground} is level, so there is no slope error to find. If its heights were normalised, give the "

@@ -52,6 +52,8 @@ def array_header(array: xr.DataArray, name: str, version: str | None = None) -> 
         float(array.attrs.get("add_offset", 0)),
         named_unit(array.attrs.get("units")),
         declares_gaps=bool(nodata) or array.dtype.kind == "f",
+        lost_zeros=bool(np.all(array.encoding.get("_FillValue") == 0))
+        and not array.encoding.get("add_offset"),
         flipped=flipped,
         labels={key: array.attrs[key] for key in ("long_name", "units") if key in array.attrs},
     )

@@ -49,6 +49,8 @@ class Header:
     band_unit: float | None = None  # m
     #: Whether missing cells are marked by a nodata value, a mask or xarray's NaN.
     declares_gaps: bool = True
+    #: Whether xarray has made NaN of its zeros.
+    lost_zeros: bool = False
     #: The names of all bands, if there are several and none was chosen.
     bands: tuple[str, ...] = ()
     #: The band's `long_name` and `units`, as far as it has them.
