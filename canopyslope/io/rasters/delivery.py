@@ -34,23 +34,36 @@ _SOURCES_SHOWN = 10
 _REQUESTS_AT_ONCE = 16
 
 
-def read_headers(
-    source: Any, option: str, *, photo: bool | None = False, band: int | str | None = None
-) -> list[Header]:
-    """The headers of all that an option names, in an order that does not depend on how it was named.
-
-    `photo` says whether they are photos, or is None if they may be.
-    """
-    wanted = option.removeprefix("--").replace("-", "_")
+def split_arrays(source: Any, option: str) -> tuple[list[xr.DataArray], list[Any]]:
+    """The DataArrays among what an option names, and the rest."""
     items = listed(source)
     if any(isinstance(item, np.ndarray | xr.Dataset) for item in items):
         raise InputError(
-            f"{option} takes files, or a DataArray with x and y coordinates, such as ds['{wanted}']."
+            f"{option} takes files, or a DataArray with x and y coordinates, such as ds['{_variable(option)}']."
         )
     arrays = [item for item in items if isinstance(item, xr.DataArray)]
-    others = [item for item in items if not isinstance(item, xr.DataArray)]
-    suffixes = PHOTO_SUFFIXES if photo else RASTER_SUFFIXES
-    paths = expand_sources(others, suffixes, option) if others or not arrays else []
+    return arrays, [item for item in items if not isinstance(item, xr.DataArray)]
+
+
+def _variable(option: str) -> str:
+    return option.removeprefix("--").replace("-", "_")
+
+
+def read_headers(
+    source: Any,
+    option: str,
+    *,
+    photo: bool | None = False,
+    band: int | str | None = None,
+    expanded: bool = False,
+) -> list[Header]:
+    """The headers of all that an option names, in an order that does not depend on how it was named.
+
+    `photo` says whether they are photos, or is None if they may be. `expanded` paths are from `expand_sources`.
+    """
+    arrays, paths = split_arrays(source, option)
+    if not expanded and (paths or not arrays):
+        paths = expand_sources(paths, PHOTO_SUFFIXES if photo else RASTER_SUFFIXES, option)
 
     def each(read: Callable[..., Any], files: Iterable[Any]) -> list[Any]:
         if not any(map(is_url, paths)):  # threads would only take turns at the GIL
@@ -65,7 +78,7 @@ def read_headers(
         if is_zarr(path):
             from canopyslope.io.rasters.files.arrays import zarr_header
 
-            return [zarr_header(path, wanted, band)]
+            return [zarr_header(path, _variable(option), band)]
         header, xml = read_header(path, band)
         return [header] if xml is None else vrt_headers(path, header, xml, each)
 

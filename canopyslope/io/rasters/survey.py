@@ -25,13 +25,15 @@ from canopyslope.io.rasters.checks.assumptions import (
     states_unit,
 )
 from canopyslope.io.rasters.coverage import Coverage, Raster
-from canopyslope.io.rasters.delivery import Delivery, read_headers
+from canopyslope.io.rasters.delivery import Delivery, read_headers, split_arrays
 from canopyslope.io.rasters.files.headers import MAX_SIDE, Header
 from canopyslope.io.rasters.files.tile import Tile
 from canopyslope.io.rasters.grids import Grid
 from canopyslope.io.rasters.mosaic import Sum, common
+from canopyslope.io.rasters.region import REACH, Region
 from canopyslope.io.rasters.units import parse_crs, z_units
 from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.sources import RASTER_SUFFIXES
 
 MAX_GRID_CELLS = 10**12
 MAX_CHUNKS = 10**6
@@ -51,6 +53,7 @@ def open_survey(
     nodata: float | None = None,
     resolution: float | None = None,
     bounds: Any = None,
+    within: Any = None,
     chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Open a DTM and a DSM as one lazy Dataset, from their headers alone.
@@ -61,8 +64,8 @@ def open_survey(
     Parameters
     ----------
     dtm, dsm
-        A file, a folder of tiles, a glob, a URL, a DataArray, or a list of these. The DSM may be left out.
-        One Dataset with the variables `dtm` and `dsm` (or `chm`) stands for both.
+        A file, a folder of tiles, a glob, a URL, a STAC catalog, a DataArray, or a list of these. The DSM may
+        be left out. One Dataset with the variables `dtm` and `dsm` (or `chm`) stands for both.
     chm
         Heights above the ground, in place of the DSM, which is then DTM + CHM.
     crs
@@ -76,6 +79,8 @@ def open_survey(
         The cell size to resample to, in metres.
     bounds
         (xmin, ymin, xmax, ymax) of the part that is wanted, in the CRS of the grid.
+    within
+        The polygons that `run` will get. Of a catalog, only the tiles near them are opened. It masks nothing.
     chunk_size
         The side of a chunk in cells; by default that of a DataArray's own chunks, or 1024. It changes no result.
     """
@@ -102,7 +107,7 @@ def open_survey(
         name: source for name, source in {"dtm": dtm, "dsm": dsm, "chm": chm}.items() if source is not None
     }
     given = {name: value for name, value in options.items() if value is not None}
-    return _plan(sources, given, checked_chunk_size(chunk_size), {}).to_dataset()
+    return _plan(sources, given, checked_chunk_size(chunk_size), {}, within).to_dataset()
 
 
 def coverage_of(survey: xr.Dataset) -> Coverage:
@@ -136,10 +141,17 @@ def align_raster(
 
 
 def _plan(
-    sources: Mapping[str, Any], options: dict[str, Any], chunk_size: int | None, earlier: Mapping[str, Any]
+    sources: Mapping[str, Any],
+    options: dict[str, Any],
+    chunk_size: int | None,
+    earlier: Mapping[str, Any],
+    within: Any = None,
 ) -> Coverage:
     notices = Notices()
-    headers = {name: read_headers(source, f"--{name}") for name, source in sources.items()}
+    region = Region(options.get("bounds"), within, options.get("crs"))
+    # The surface comes first, since the grid is its own.
+    near = {name: _near(region, sources[name], f"--{name}") for name in reversed(list(sources))}
+    headers = {name: read_headers(near[name][0], f"--{name}", expanded=True) for name in sources}
     _check_roles(headers)
     headers = settle_crs(headers, parse_crs(options.get("crs")), notices)
     check_datums(headers, notices)
@@ -148,6 +160,7 @@ def _plan(
 
     *_, leading = inputs.values()
     grid = _grid_of(leading, options.get("resolution"))
+    grid = _with_unopened(grid, near[list(sources)[-1]][1], "bounds" in options)
     if len(inputs) > 1:
         check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     window = _crop(grid, options.get("bounds"))
@@ -163,7 +176,33 @@ def _plan(
     for name in described:
         described[name]["unit_declared"] = "z_unit" in options or states_unit(headers[name])
     attrs = {"inputs": described | {"options": options}, **notices.publish(earlier)}
+    if region.left_out:
+        attrs["reach"] = REACH
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
+
+
+def _near(region: Region, source: Any, option: str) -> tuple[list[Any], tuple[float, ...] | None]:
+    """The arrays and files to open, and the extent of the tiles that are not."""
+    arrays, names = split_arrays(source, option)
+    if arrays and not names:
+        return arrays, None
+    paths, extent = region.tiles(
+        names, RASTER_SUFFIXES, option, lambda path: read_headers([path], option, expanded=True)[0].crs
+    )
+    return [*arrays, *paths], extent
+
+
+def _with_unopened(grid: Grid, extent: tuple[float, ...] | None, is_cropped: bool) -> Grid:
+    """The grid of the whole survey, from which the ids of trees follow; unless that is a whole country's."""
+    if extent is None:
+        return grid
+    (left, top), (right, bottom) = (~grid.transform @ corner for corner in (extent[::3], extent[2:0:-1]))
+    rows, cols = (0, grid.shape[0], round(top), round(bottom)), (0, grid.shape[1], round(left), round(right))
+    whole = Window(min(rows), max(rows), min(cols), max(cols))
+    fits = max(whole.shape) <= MAX_SIDE and math.prod(whole.shape) <= MAX_GRID_CELLS / (
+        1 if is_cropped else 100
+    )
+    return grid.part(whole) if fits else grid
 
 
 def _own_chunk_size(source: Any) -> int | None:

@@ -1,4 +1,4 @@
-"""From what a user typed (files, folders, globs, URLs) to the files that are meant."""
+"""From what a user typed (files, folders, globs, URLs, catalogs) to the files that are meant."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 
 from canopyslope.errors import InputError, redact
 from canopyslope.io.storage.archives import members, split_member
+from canopyslope.io.storage.catalogs import Footprint, listed_tiles, split_catalog
 from canopyslope.io.storage.folder import is_url, is_web, without_file_scheme
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
@@ -34,36 +35,71 @@ def listed(sources: Any) -> list[Any]:
 def expand_sources(sources: Any, suffixes: Collection[str], option: str) -> list[str]:
     """Absolute paths and URLs, sorted and each once.
 
-    Folders and globs give their files with one of the `suffixes` (such as ".tif", in any case). A file that
+    Folders, globs and catalogs give their files with one of the `suffixes` (such as ".tif", in any case). A file that
     is named outright is taken whatever its suffix. `option` (such as "--dtm") is for the messages.
     """
+    return list(find_tiles(sources, suffixes, option))
+
+
+def find_tiles(sources: Any, suffixes: Collection[str], option: str) -> dict[str, Footprint | None]:
+    """As `expand_sources`, each with its footprint if a catalog gives one."""
     endings = tuple(suffix.lower() for suffix in suffixes)
-    found: set[str] = set()
+    found: dict[str, Footprint | None] = {}
     for source in listed(sources):
         if not isinstance(source, str | os.PathLike) or not os.fspath(source):
             shown = "an empty name" if isinstance(source, str) else f"a {type(source).__name__}"
             raise InputError(f"{option} cannot be {shown}. Give a file, a folder, a glob or a URL.")
-        text = without_file_scheme(os.fspath(source))
-        files = (_remote_files if is_url(text) else _local_files)(text, (*endings, ".zip"), option)
-        archives = [file for file in files if redact(file).lower().endswith(".zip")]
-        # A ZIP beside other files is most often what they were unpacked from.
-        if not (files := [file for file in files if file not in archives]):
-            files = [member for archive in archives for member in _with_ending(members(archive), endings)]
-            if not files:
-                raise _nothing_in(text, endings, option)
-        found.update(files)
+        text = os.path.expanduser(without_file_scheme(os.fspath(source)))
+        if _is_ept(text) or os.path.isdir(text) or not (catalog := split_catalog(text)):
+            found |= dict.fromkeys(_files(text, endings, option))
+            continue
+        path, asset = catalog
+        for each in _files(path, endings, option) if not is_web(path) else [path]:
+            for tile, footprint in listed_tiles(each, asset, endings, option).items():
+                holds_tiles = _is_ept(tile) or tile.lower().endswith(".zip")
+                found |= dict.fromkeys(
+                    _files(tile, endings, option) if holds_tiles else [_real(tile)], footprint
+                )
     if not found:
         raise InputError(f"{option} is an empty list. Give a file, a folder, a glob or a URL.")
     # A shell that expands tiles/* names the side files too.
-    return sorted([path for path in found if not path.lower().endswith(_SIDE_SUFFIXES)] or found)
+    paths = [path for path in found if not path.lower().endswith(_SIDE_SUFFIXES)] or found
+    return {path: found[path] for path in sorted(paths)}
 
 
-def _local_files(source: str, endings: tuple[str, ...], option: str) -> list[str]:
-    path = os.path.expanduser(source)
+def _files(source: str, endings: tuple[str, ...], option: str) -> list[str]:
+    if _is_ept(source):
+        if is_web(source):
+            raise InputError(
+                f"{redact(source)} is an Entwine index on a web server, whose files cannot be listed. "
+                "Fetch the region first (pdal translate), or give its s3:// address."
+            )
+        source = source[: -len("ept.json")] + "ept-data"
+    files = (_remote_files if is_url(source) else _local_files)(source, (*endings, ".zip"), option)
+    archives = [file for file in files if redact(file).lower().endswith(".zip")]
+    # A ZIP beside other files is most often what they were unpacked from.
+    if not (files := [file for file in files if file not in archives]):
+        files = [member for archive in archives for member in _with_ending(members(archive), endings)]
+        if not files:
+            raise _nothing_in(source, endings, option)
+    return files
+
+
+def _is_ept(source: str) -> bool:
+    return os.path.basename(redact(source)) == "ept.json"
+
+
+def _real(file: str) -> str:
+    """Links to files stay as they are, because side files lie beside the link."""
+    folder, name = os.path.split(os.path.abspath(file))
+    return file if is_url(file) else os.path.join(os.path.realpath(folder), name)
+
+
+def _local_files(path: str, endings: tuple[str, ...], option: str) -> list[str]:
     if os.path.isdir(path) and not is_zarr(path):
         files = _in_folder(path, endings)
         if not files:
-            raise _nothing_in(source, endings, option)
+            raise _nothing_in(path, endings, option)
     elif os.path.exists(path):
         files = [path]
     elif (inside := split_member(path))[1]:
@@ -73,24 +109,20 @@ def _local_files(source: str, endings: tuple[str, ...], option: str) -> list[str
             if file == path or fnmatch(file, path) or file.startswith(f"{path.rstrip('/')}/")
         ]
         if not (files := _with_ending(below, endings)):
-            raise _no_match(source, endings, option)
+            raise _no_match(path, endings, option)
     elif glob.has_magic(path):
         folder, pattern = os.path.split(path)
         # The name of a folder that exists may hold brackets of its own.
         pattern = os.path.join(glob.escape(folder), pattern) if os.path.isdir(folder) else path
         matches = glob.glob(pattern, recursive=True)
-        files = _matching(matches, source, endings) or [
+        files = _matching(matches, path, endings) or [
             file for match in matches if os.path.isdir(match) for file in _in_folder(match, endings)
         ]
         if not files:
-            raise _no_match(source, endings, option)
+            raise _no_match(path, endings, option)
     else:
-        raise InputError(f"{option} {source} does not exist. Check the path.")
-    # Links to files stay as they are, because side files lie beside the link.
-    return [
-        os.path.join(os.path.realpath(folder), name)
-        for folder, name in (os.path.split(os.path.abspath(file)) for file in files)
-    ]
+        raise InputError(f"{option} {path} does not exist. Check the path.")
+    return [_real(file) for file in files]
 
 
 def _in_folder(folder: str, endings: tuple[str, ...]) -> list[str]:

@@ -84,11 +84,18 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         warnings += [
             f"--window-radius {detector.widest:g} is less than a cell of {cell:g} m: every cell is a top."
         ]
+    coverage = replace(coverage, rasters=rasters, attrs={**coverage.attrs, "inputs": inputs})
+    study = Study(coverage, settings, detector, delineator, Allometry(settings.allometry))
+    if (reach := coverage.attrs.get("reach")) and study.halo(study.available).rows * coverage.cell_size[
+        0
+    ] > reach:
+        warnings += [
+            f"These settings look further than the {reach:g} m around the region from which the catalog's tiles were "
+            "opened, so values near its edge may differ from the whole survey's. Give a wider region."
+        ]
     for warning in warnings:
         log.warning(warning)
-    attrs = {**coverage.noting(warnings=warnings).attrs, "inputs": inputs}
-    allometry = Allometry(settings.allometry)
-    return Study(replace(coverage, rasters=rasters, attrs=attrs), settings, detector, delineator, allometry)
+    return replace(study, coverage=coverage.noting(warnings=warnings))
 
 
 def fitted(study: Study) -> Study:
