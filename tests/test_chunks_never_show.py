@@ -14,6 +14,7 @@ from scenes import cells_of, raster, same_bits, survey
 from scipy.ndimage import gaussian_filter
 
 import canopyslope as cs
+from canopyslope.methods.voids import fill_voids
 from canopyslope.workflows.runs import plan
 
 
@@ -22,6 +23,12 @@ class Scene(NamedTuple):
     dsm: np.ndarray
     spacing: tuple[float, float]
     chunk_size: int
+
+    @property
+    def ground(self):
+        """The DTM with its voids filled all at once."""
+        dtm, dsm = (np.pad(cells, 1, constant_values=np.nan) for cells in (self.dtm, self.dsm))
+        return fill_voids(dtm, dsm, self.spacing)[0][1:-1, 1:-1]
 
     def open(self, chunk_size):
         return survey(self.dtm, self.dsm, self.spacing, chunk_size=chunk_size)
@@ -65,7 +72,7 @@ def option(rule):
 )
 def test_cell_wise_layers_equal_the_twin_in_any_chunks(scene, rule, slope_radius, radius_is_raster):
     radius = np.abs(scene.dsm - scene.dtm) / 5 if radius_is_raster else 4.0
-    expected = twins.layers(scene.dtm, scene.dsm, scene.spacing, rule, 10, slope_radius, radius, 31.7)
+    expected = twins.layers(scene.ground, scene.dsm, scene.spacing, rule, 10, slope_radius, radius, 31.7)
     options = {
         "layers": list(expected),
         "window_radius": option(rule),
@@ -86,8 +93,8 @@ def test_cell_wise_layers_equal_the_twin_in_any_chunks(scene, rule, slope_radius
 @settings(max_examples=15)
 @given(scene=scenes(st.integers(10, 40), [1.0, 2.0]), radius=st.sampled_from([3.0, 5.0]))
 def test_paired_trees_equal_the_twin(scene, radius):
-    dsm = twins.despike(scene.dsm, scene.dtm)[1]
-    chm = dsm - scene.dtm
+    dsm = twins.despike(scene.dsm, scene.ground)[1]
+    chm = dsm - scene.ground
     dsm_tops, chm_tops = (twins.maxima_and_tops(s, chm, radius, 5, scene.spacing)[1] for s in (dsm, chm))
     trees = cs.find_trees(scene.open(scene.chunk_size), window_radius=radius)
     paired = trees[trees.status == "paired"]
