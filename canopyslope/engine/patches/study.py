@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from canopyslope.engine.halo import MAX_HALO, Block, Halo, boxed, chunk_size_for, on_blocks, overlap
-from canopyslope.engine.patches.ground import Mending, surface_to_fill_under
+from canopyslope.engine.patches.ground import Filling, cut, is_on_cluster, surface_above
 from canopyslope.engine.patches.layers import Needs
 from canopyslope.engine.patches.patch import Patch, Site
 from canopyslope.errors import InputError
@@ -41,7 +41,7 @@ class Study:
 
     def halo(self, needs: Needs) -> Halo:
         """The cells that are read around a chunk: those of its patch, and those that fill the DTM's voids."""
-        return Halo(*(cells + Mending.of(self.coverage, needs).margin for cells in self._patch_halo(needs)))
+        return Halo(*(cells + Filling.of(self.coverage).margin for cells in self._patch_halo(needs)))
 
     def _patch_halo(self, needs: Needs) -> Halo:
         spacing, settings, detector = self.coverage.cell_size, self.settings, self.detector
@@ -72,39 +72,43 @@ class Study:
         return surveyed and ("mask" not in rasters or rasters["mask"].has_data(window))
 
     def chunk_size(self, needs: Needs) -> int:
-        wanted = self.coverage.chunk_size or chunk_size_for(self._patch_halo(needs), None)
-        return chunk_size_for(self.halo(needs), wanted)
+        return chunk_size_for(self._patch_halo(needs), self.coverage.chunk_size)
 
     def patches(self, needs: Needs, window: Window, chunk_size: int) -> da.Array:
         """One lazy `Patch` for each chunk of the window."""
-        coverage, halo, mending = (
-            self._to_read(needs),
-            self._patch_halo(needs),
-            Mending.of(self.coverage, needs),
-        )
-        blocks = overlap(coverage, list(coverage.rasters), window, self.halo(needs), chunk_size)
-        dealt = np.empty(blocks.shape, object)
-        if needs >= Needs.DSM:
-            dealt.flat[:] = [self.delineator.on(chunk.grown(*halo)) for chunk in window.tiles(chunk_size)]
-        delineators = da.from_array(dealt, chunks=1, name=False)
-        return da.map_blocks(
-            partial(_patch, self._site, mending), blocks, delineators, meta=dealt[:0, :0], token="patch"
-        )
+        coverage, halo, surface = self._to_read(needs), self.halo(needs), surface_above(self.coverage)
+        # The layers of the ground need the surface only over voids, and most DTMs have none.
+        unread = surface if needs < Needs.DSM and surface and not is_on_cluster(surface) else None
+        names = [name for name in coverage.rasters if name != "dsm" or unread is None]
+        blocks = overlap(coverage, names, window, halo, size := chunk_size_for(halo, chunk_size))
+        nothing, unread_box = np.empty((0, 0), object), da.from_array(boxed(unread), 1, name=False)
+        blocks = da.map_blocks(partial(_fill, Filling.of(self.coverage)), blocks, unread_box, meta=nothing)
+        dealt = np.empty([-(-side // chunk_size) for side in window.shape], object)
+        dealt.flat[:] = self._makers(needs, window.tiles(chunk_size))
+        if (share := size // chunk_size) > 1:  # chunks that are narrower than the halo share a block
+            blocks = blocks.repeat(share, 0).repeat(share, 1)[: len(dealt), : dealt.shape[1]].rechunk(1)
+        makers = da.from_array(dealt, chunks=1, name=False)
+        return da.map_blocks(_boxed_patch, blocks, makers, meta=nothing, token="patch")
 
     def tasks(
         self, work: Callable[[Patch], Any], needs: Needs, batch: Window, chunks: Sequence[Window]
     ) -> list[Delayed]:
         """The result of `work` on the `Patch` of each of these chunks of the batch."""
-        coverage, halo = self._to_read(needs), self._patch_halo(needs)
-        job = partial(_work, work, self._site, Mending.of(self.coverage, needs))
-        jobs = {chunk: partial(job, self.delineator.on(chunk.grown(*halo))) for chunk in chunks}
-        return on_blocks(
-            coverage, list(coverage.rasters), jobs, batch, self.halo(needs), self.chunk_size(needs)
-        )
+        coverage, filling = self._to_read(needs), Filling.of(self.coverage)
+        makers = zip(chunks, self._makers(needs, chunks), strict=True)
+        jobs = {chunk: partial(_work, work, filling, make) for chunk, make in makers}
+        return on_blocks(coverage, [*coverage.rasters], jobs, batch, self.halo(needs), self.chunk_size(needs))
 
     def _to_read(self, needs: Needs) -> Coverage:
         rasters = {name: self.coverage.rasters[name] for name in self.rasters_for(needs)}
-        return replace(self.coverage, rasters=rasters | surface_to_fill_under(self.coverage))
+        surface = surface_above(self.coverage)
+        return replace(self.coverage, rasters=rasters if surface is None else rasters | {"dsm": surface})
+
+    def _makers(self, needs: Needs, chunks: Iterable[Window]) -> list[Callable[[Block], Patch]]:
+        """For each chunk, the function from a block that holds it to its patch."""
+        halo = self._patch_halo(needs)
+        make = partial(_patch, self._site, self.rasters_for(needs), halo)
+        return [partial(make, chunk, self.delineator.on(chunk.grown(*halo))) for chunk in chunks]
 
     @property
     def _site(self) -> Site:
@@ -119,11 +123,19 @@ class Study:
         )
 
 
-def _work(
-    work: Callable[[Patch], Any], site: Site, mending: Mending, delineator: Delineator, block: Block
-) -> Any:
-    return work(Patch(mending(block), site, delineator))
+def _patch(
+    site: Site, names: list[str], halo: Halo, chunk: Window, delineator: Delineator, block: Block
+) -> Patch:
+    return Patch(cut(block, chunk, halo, names), site, delineator)
 
 
-def _patch(site: Site, mending: Mending, block: np.ndarray, delineator: np.ndarray) -> np.ndarray:
-    return boxed(Patch(mending(block[0, 0]), site, delineator[0, 0]))
+def _work(work: Callable[[Patch], Any], fill: Filling, make: Callable[[Block], Patch], block: Block) -> Any:
+    return work(make(fill(block)))
+
+
+def _fill(fill: Filling, block: np.ndarray, unread: np.ndarray) -> np.ndarray:
+    return boxed(fill(block[0, 0], unread[0, 0]))
+
+
+def _boxed_patch(block: np.ndarray, make: np.ndarray) -> np.ndarray:
+    return boxed(make[0, 0](block[0, 0]))

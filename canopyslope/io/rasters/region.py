@@ -56,9 +56,8 @@ class Region:
             return list(found), None
         if far.sum() == len(found):
             raise InputError(
-                f"No tile of {option} ({grids.describe_extent(grids.envelope(boxes))}) overlaps "
-                f"{'--within' if self._bounds is None else '--bounds'}. Give a part of the survey, whose coordinates "
-                f"are in {grids.crs_name(crs)}."
+                f"The region and the tiles of {option} do not overlap. Give --bounds or --within inside "
+                f"{grids.describe_extent(grids.envelope(boxes))} ({grids.crs_name(crs)})."
             )
         log.info(
             f"{far.sum():,} of the {len(found):,} tiles of {option} lie outside the region, and are not opened."

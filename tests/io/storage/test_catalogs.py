@@ -122,7 +122,7 @@ def test_a_region_opens_only_the_tiles_near_it_and_keeps_its_ids(tmp_path, form)
     for name in LAYERS:
         (tmp_path / f"the {name}/700.tif").write_text("damaged")
     assert len(whole) > 5 and cs.find_trees(cs.open_survey(catalog, catalog, bounds=BOUNDS)).equals(whole)
-    with pytest.raises(cs.InputError, match=r"No tile of --dsm .* overlaps"):
+    with pytest.raises(cs.InputError, match=r"do not overlap.* inside x 500000 to 500780"):
         cs.open_survey(catalog, catalog, bounds=np.add(BOUNDS, 5000))
 
 
@@ -133,7 +133,7 @@ def test_assets_are_named_and_listed(tmp_path):
             tmp_path / "the dsm", [".tif"], ""
         )
     for source, suffix, words in [
-        (catalog, ".tif", r"assets dtm, dsm\. Name the one for --chm, as in '.*all.json#dtm'"),
+        (catalog, ".tif", r"assets dtm, dsm\. Name the one for .*chm.*, as in '.*all.json#dtm'"),
         (f"{catalog}#dem", ".tif", "no asset dem. Its assets: preview, dtm, dsm"),
         (catalog, ".laz", "lists no .laz file"),
         (save(tmp_path / "other.json", trees=3), ".tif", "lists no STAC items"),
