@@ -35,7 +35,7 @@ PRESETS = {
         {"resolution": 0.15, "dtm_method": "tin", "dsm_method": "pitfree"},
     ),
     "duan2015": Preset(
-        {"stem": "centroid", "ortho_method": "segments"},
+        {"correction": "crownwise", "stem": "centroid", "ortho_method": "segments"},
         {"resolution": 0.3, "dtm_method": "tin", "dsm_method": "idw"},
     ),
 }
@@ -78,6 +78,14 @@ class Settings:
     tch_model: tuple[float, float] | None = _setting(
         None, "A,B", "Also map biomass as A·TCH^B Mg/ha, from the mean canopy height."
     )
+    correction: str = _setting(
+        "blended",
+        "blended|crownwise",
+        "Measure a cell from a blend of likely stems, or each crown from its own.",
+    )
+    lean: float = _setting(
+        0.0, "DEG", "How far stems lean downhill on a slope of 45°; `validate` estimates it."
+    )
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -89,12 +97,14 @@ class Settings:
             "biomass_cell": _number("biomass_cell", self.biomass_cell),
             "allometry": _allometry(self.allometry),
             "tch_model": _tch_model(self.tch_model),
+            "lean": _lean(self.lean),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         check_choice("--detector", self.detector, ["window", "morphological"])
         check_choice("--ortho-method", self.ortho_method, ["relief", "segments"])
         check_choice("--stem", self.stem, ["apex", "centroid"])
+        check_choice("--correction", self.correction, ["blended", "crownwise"])
         if self.detector == "morphological" and "h" in str(self.window_radius):
             raise InputError(
                 f"The morphological detector has one disk for all heights, so --window-radius "
@@ -132,6 +142,8 @@ class Options(TypedDict, total=False):
     allometry: str | Callable[..., Any] | tuple[float, float, float] | None
     biomass_cell: float | None
     tch_model: tuple[float, float] | str | None
+    correction: str | None
+    lean: float | None
 
 
 def check_choice(what: str, value: object, choices: list[str]) -> None:
@@ -158,6 +170,13 @@ def _number(name: str, value: object, *, zero: bool = False, below: float = math
 
 def _number_or_raster(name: str, value: object, **limits: Any) -> Any:
     return value if _as_float(value) is None else _number(name, value, **limits)
+
+
+def _lean(value: object) -> float:
+    degrees = _as_float(value)
+    if degrees is None or not abs(degrees) < 45:
+        raise InputError(f"--lean cannot be {value}. Give degrees between -45 and 45; downhill is above 0.")
+    return degrees
 
 
 def _window_radius(value: object) -> float | str:

@@ -15,6 +15,8 @@ def _spread(values: dict[str, Any]) -> str:
 
 
 def show_results(summary: dict[str, Any], output: str) -> None:
+    from canopyslope.results.statistics import real_dv_range
+
     grid = summary["grid"]
     show_table(
         f"Maps: {grid['valid_hectares']:,.1f} ha in cells of {grid['cell_size']['x']:.3g} m",
@@ -29,6 +31,12 @@ def show_results(summary: dict[str, Any], output: str) -> None:
     if "trees" in summary["counts"]:
         _show_trees(summary)
         _show_biomass(summary["biomass"])
+    elif errors := real_dv_range(summary):
+        show(
+            "On these slopes, real treetops are {:.2f} to {:.2f} m too tall on average, by their kind.".format(
+                *errors
+            )
+        )
     show(f"Results are in {redact(output)}. Open report.html there in a browser.")
 
 
@@ -84,9 +92,11 @@ def _show_trees(summary: dict[str, Any]) -> None:
 def _show_biomass(biomass: dict[str, Any]) -> None:
     show(f"\nBiomass, uncalibrated: {biomass['agb_mg']:,.1f} Mg.")
     if biomass.get("plain_bias_percent") is not None:
-        parts = (biomass[f"plain_bias_{part}percent"] for part in ("", "from_heights_", "from_crowns_"))
-        bias = "{:+.1f} %, of which {:+.1f} from heights and {:+.1f} from crowns".format(*parts)
-        show(f"The plain CHM gives {biomass['agb_plain_mg']:,.1f} Mg: {bias}.")
+        bias, parts = biomass["plain_bias_percent"], "{:+.1f} from heights and {:+.1f} from crowns"
+        parts = parts.format(*(biomass[f"plain_bias_from_{part}_percent"] for part in ("heights", "crowns")))
+        show(f"The plain CHM gives {biomass['agb_plain_mg']:,.1f} Mg: {bias:+.1f} %, of which {parts}.")
+        if interval := biomass.get("plain_bias_interval"):
+            show("Its real bias is likely between {:+.1f} and {:+.1f} %.".format(*interval))
     show()
 
 

@@ -41,6 +41,8 @@ def run(
     crown_angle: Annotated[str | None, setting("crown_angle")] = None,
     detector: Annotated[str | None, setting("detector")] = None,
     stem: Annotated[str | None, setting("stem")] = None,
+    correction: Annotated[str | None, setting("correction")] = None,
+    lean: Annotated[str | None, setting("lean")] = None,
     crowns: Annotated[str | None, setting("crowns")] = None,
     ortho: Annotated[list[str] | None, setting("ortho")] = None,
     ortho_method: Annotated[str | None, setting("ortho_method")] = None,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from canopyslope.engine.patches.trees import Table
+from canopyslope.methods.correction.uncertainty import bias_interval, dv_range
 from canopyslope.methods.crowns.model_fit import best_fit, model_sums
 from canopyslope.methods.treetops.pairing import Status
 
@@ -17,6 +18,19 @@ MODELS = {"sphere": "dv_sphere", "cone": "dv_cone", "fitted": "dv_expected"}
 def slope_class(slope: np.ndarray) -> np.ndarray:
     """The index into SLOPE_CLASSES; one past the last where the slope is missing."""
     return np.searchsorted([15, 30, 45, np.inf], slope, side="right")
+
+
+def real_dv_range(summary: dict[str, Any]) -> tuple[float, float] | None:
+    """The range of the mean DV, in metres, that real crowns would have on the slopes of a run of any format."""
+    means = {
+        name: layer["mean"] for name, layer in summary["layers"].items() if layer.get("mean") is not None
+    }
+    radius = summary["settings"]["crown_radius"]
+    if "dv_sphere" in means and isinstance(radius, int | float):
+        return dv_range(1 + means["dv_sphere"] / radius)
+    # The secant of the mean is a little under the mean of the secants.
+    slope = means.get("mean_slope", means.get("slope"))
+    return None if slope is None else dv_range(float(1 / np.cos(np.radians(slope))))
 
 
 class _Pair:
@@ -157,7 +171,7 @@ class TreeStatistics:
         self._within = undisplaced_within
         self._counts = np.zeros(len(Status) + 2, np.int64)
         self._groups = {name: _Displacements(undisplaced_within) for name in ("paired", "measured")}
-        self._biomass = np.zeros((5, len(SLOPE_CLASSES) + 1))
+        self._biomass = np.zeros((6, len(SLOPE_CLASSES) + 1))
 
     def merge(self, other: TreeStatistics) -> None:
         self._counts, self._biomass = self._counts + other._counts, self._biomass + other._biomass
@@ -176,17 +190,20 @@ class TreeStatistics:
                 {column: trees[column][member & sound] for column in _Displacements.COLUMNS}
             )
         classes = slope_class(trees["mean_slope"])
-        terms = status != Status.unresolved, trees["agb"] / 1000, trees["agb_chm"] / 1000
-        self._biomass[:3] += [np.bincount(classes, term, self._biomass.shape[1]) for term in terms]
+        tonnes = trees["agb"] / 1000
+        tilted = tonnes * np.nan_to_num(trees["mean_slope"])
+        terms = status != Status.unresolved, tonnes, tilted, trees["agb_chm"] / 1000
+        self._biomass[:4] += [np.bincount(classes, term, self._biomass.shape[1]) for term in terms]
         classes = slope_class(plain["mean_slope"])
-        self._biomass[3:] += [
+        self._biomass[4:] += [
             np.bincount(classes, term, self._biomass.shape[1]) for term in (None, plain["agb"] / 1000)
         ]
 
     def summary(self) -> dict[str, Any]:
         """The counts, statistics and biomass of summary.json. A figure that needs more trees is NaN."""
 
-        def biomass(trees: float, true: float, taller: float, tops: float, plain: float) -> dict[str, float]:
+        def biomass(sums: np.ndarray) -> dict[str, Any]:
+            trees, true, tilted, taller, tops, plain = sums
             from_heights, from_both = 100 * (taller - true) / true, 100 * (plain - true) / true
             return {
                 "trees": int(trees),
@@ -197,6 +214,7 @@ class TreeStatistics:
                 "plain_trees": int(tops),
                 "agb_plain_mg": plain,
                 "plain_bias_percent": from_both,
+                "plain_bias_interval": list(bias_interval(from_both, tilted / true)),
                 "plain_bias_from_heights_percent": from_heights,
                 "plain_bias_from_crowns_percent": from_both - from_heights,
             }
@@ -204,7 +222,7 @@ class TreeStatistics:
         names = [*(status.name for status in Status), "outliers", "edge"]
         with np.errstate(all="ignore"):
             classes = [
-                {"slope": n, **biomass(*s)} for n, s in zip(SLOPE_CLASSES, self._biomass.T, strict=False)
+                {"slope": n, **biomass(s)} for n, s in zip(SLOPE_CLASSES, self._biomass.T, strict=False)
             ]
             return {
                 "counts": {
@@ -213,5 +231,5 @@ class TreeStatistics:
                 },
                 "statistics": {"undisplaced_within": self._within}
                 | {name: group.summary() for name, group in self._groups.items()},
-                "biomass": biomass(*self._biomass.sum(axis=1)) | {"slope_classes": classes},
+                "biomass": biomass(self._biomass.sum(axis=1)) | {"slope_classes": classes},
             }

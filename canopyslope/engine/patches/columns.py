@@ -15,7 +15,7 @@ TREE_COLUMNS = {
     "x": Column("CRS", "Easting of the apex; of the CHM top if unresolved", "float64"),
     "y": Column("CRS", "Northing of the apex; of the CHM top if unresolved", "float64"),
     "elevation": Column("m", "The DSM there"),
-    "height": Column("m", "DSM − DTM there: the true height"),
+    "height": Column("m", "DSM − DTM there, less the excess of --lean: the true height"),
     "stem_elevation": Column("m", "The ground under the stem"),
     "x_chm": Column("CRS", "Easting of the CHM top", "float64"),
     "y_chm": Column("CRS", "Northing of the CHM top", "float64"),
@@ -38,6 +38,7 @@ TREE_COLUMNS = {
     "agb_chm": Column("kg", "Biomass from height_chm; agb if the CHM top is missing or lower", "float64"),
     "outlier": Column("", "The apex stands suspiciously far above its neighbours", "bool"),
     "edge": Column("", "The window or the crown touches missing cells or the survey's border", "bool"),
+    "height_uncertainty": Column("m", "Standard error of height, as the stem may not be under the apex"),
 }
 
 BIOMASS_BANDS = {

@@ -88,6 +88,8 @@ LAYERS = {
                          expected_error, default=True),
     "chm_corrected": Layer("Canopy height above the ground at the stem", "m", CROWNS,
                            lambda p: p.chm_corrected, default=True),
+    "chm_uncertainty": Layer("Standard error of chm_corrected", "m", CROWNS,
+                             lambda p: p.chm_uncertainty, default=True),
     "chm_error": Layer("Error of the CHM, chm − chm_corrected", "m", CROWNS,
                        lambda p: p.trim(p.chm) - p.chm_corrected),
 }

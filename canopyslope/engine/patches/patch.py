@@ -14,6 +14,8 @@ from canopyslope.engine.halo import Block
 from canopyslope.grid import Window
 from canopyslope.methods import terrain
 from canopyslope.methods.biomass.allometry import Allometry
+from canopyslope.methods.correction.corrections import CORRECTIONS, Lift
+from canopyslope.methods.correction.lean import lean_factor
 from canopyslope.methods.crowns.delineator import Delineator, View
 from canopyslope.methods.crowns.profile import Crowns, describe
 from canopyslope.methods.spikes import find_spikes, replace_spikes
@@ -22,6 +24,8 @@ from canopyslope.methods.terrain import horn_slope
 from canopyslope.methods.treetops.pairing import Treetops, pair_tops
 from canopyslope.methods.treetops.window import Detector
 from canopyslope.settings import Settings
+
+_UNCERTAINTY_STEPS = 32  # to a metre; finer ones would mean nothing, and would not compress
 
 
 class Site(NamedTuple):
@@ -201,12 +205,9 @@ class Patch:
     # The trees
 
     @_once
-    def _detected(self) -> Treetops:
-        return pair_tops(self._method.for_tops(self.surface), self.dsm_tops, self.chm_tops, self.detector)
-
-    @_once
     def _trees(self) -> tuple[Treetops, np.ndarray]:
-        return self._method.delineate(self.surface, self._detected, self.detector)
+        found = pair_tops(self._method.for_tops(self.surface), self.dsm_tops, self.chm_tops, self.detector)
+        return self._method.delineate(self.surface, found, self.detector)
 
     @_once
     def plain_trees(self) -> tuple[Treetops, np.ndarray]:
@@ -226,8 +227,24 @@ class Patch:
         """Each crown's value over its cells in the chunk."""
         return self.masked(self.crowns.paint(values, elsewhere, self.core.slices))
 
+    # The corrected heights, of the chunk alone
+
+    @_once
+    def _lift(self) -> Lift:
+        tan, drawn = np.fmax(self.theta.tan, np.float32(0)), self.settings.crowns is not None
+        correction = CORRECTIONS[self.settings.correction]
+        return correction.lift(self.surface, self.crowns, drawn, tan, self.spacing, self.core)
+
     @_once
     def chm_corrected(self) -> np.ndarray:
-        """The chunk alone."""
-        lift = self._method.lift(self.surface, self._detected, self.crowns, self.spacing, self.core)
-        return self.trim(self.chm) - lift
+        upright, lean = self.trim(self.chm) - self._lift.metres, self.settings.lean
+        return upright / lean_factor(self.theta.degrees, lean) if lean else upright
+
+    @_once
+    def chm_uncertainty(self) -> np.ndarray:
+        steps = np.rint(self._lift.standard_error * _UNCERTAINTY_STEPS)
+        return np.where(np.isnan(self.chm_corrected), np.float32(np.nan), steps / _UNCERTAINTY_STEPS)
+
+    def height_uncertainty(self, apexes: np.ndarray) -> np.ndarray:
+        rows, cols = np.divmod(apexes, self.dtm.shape[1])
+        return self._lift.apex_error[rows - self.core.top, cols - self.core.left]

@@ -11,6 +11,7 @@ import numpy as np
 from canopyslope import models
 from canopyslope.engine.patches.columns import TREE_COLUMNS
 from canopyslope.engine.patches.patch import Patch
+from canopyslope.methods.correction.lean import lean_factor
 from canopyslope.methods.treetops.pairing import Status, distance
 
 if TYPE_CHECKING:
@@ -34,7 +35,6 @@ def tree_rows(patch: Patch) -> Table:
         return column
 
     (x, y), (x_chm, y_chm) = patch.coordinates(cells), patch.coordinates(tops)
-    height, height_chm = patch.chm.take(cells), patch.chm.take(tops)
     dh = np.where(has_top & has_apex, distance(cells, tops, patch.chm.shape[1], spacing), np.nan)
 
     def angle_of_fall(surface: np.ndarray) -> np.ndarray:
@@ -46,6 +46,8 @@ def tree_rows(patch: Patch) -> Table:
     slope = patch.detector.tree_slope(
         at_apex, lambda: np.where(has_apex, of_crown(crowns.mean(patch.slope)), at_apex).astype(np.float32)
     )
+    height = patch.chm.take(cells) / lean_factor(slope, patch.settings.lean)
+    height_chm = patch.chm.take(tops)
     model_radius, model_angle = patch.crown_model(lambda raster: raster.take(cells))
     area = of_crown(np.diff(crowns.starts) * spacing[0] * spacing[1], 0.0)
     radius = np.sqrt(area / np.pi).astype(np.float32)
@@ -61,6 +63,7 @@ def tree_rows(patch: Patch) -> Table:
         "y": y,
         "elevation": patch.dsm.take(cells),
         "height": height,
+        "height_uncertainty": patch.height_uncertainty(cells),
         "stem_elevation": of_crown(crowns.stem_elevation),
         "x_chm": np.where(has_top, x_chm, np.nan),
         "y_chm": np.where(has_top, y_chm, np.nan),

@@ -7,9 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.grid import Window
-from canopyslope.methods.correction.claims import ground_lift
 from canopyslope.methods.crowns.growth import CROWN_REACH, grow_crowns
-from canopyslope.methods.crowns.profile import Crowns
 from canopyslope.methods.kernel import Spacing
 from canopyslope.methods.surface import Surface
 from canopyslope.methods.treetops.pairing import Treetops
@@ -59,9 +57,3 @@ class Delineator:
     ) -> tuple[Treetops, np.ndarray]:
         """The trees, and the number of each cell's crown. `treetops` is what the detector found."""
         return treetops, grow_crowns(surface, treetops.apexes, detector.spacing)
-
-    def lift(
-        self, surface: Surface, treetops: Treetops, crowns: Crowns, spacing: Spacing, core: Window
-    ) -> np.ndarray:
-        """Stem ground minus cell ground, in metres, for the cells of `core`."""
-        return ground_lift(surface, crowns.apexes, crowns.stem_elevation, crowns.numbers, spacing, core)

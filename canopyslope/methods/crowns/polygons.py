@@ -11,11 +11,8 @@ import shapely
 from affine import Affine
 
 from canopyslope.grid import Window
-from canopyslope.methods.correction.claims import ground_lift
 from canopyslope.methods.crowns.delineator import Delineator, View
-from canopyslope.methods.crowns.growth import NO_CROWN, grow_crowns, trimmed
-from canopyslope.methods.crowns.profile import Crowns
-from canopyslope.methods.kernel import Spacing
+from canopyslope.methods.crowns.growth import NO_CROWN, trimmed
 from canopyslope.methods.surface import GAP_HEIGHT, Surface, envelope
 from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.peaks import find_peaks
@@ -70,17 +67,6 @@ class Drawn(Delineator):
 
     def within(self, view: View) -> Drawn:
         return replace(self, frame=view.frame)
-
-    def lift(
-        self, surface: Surface, treetops: Treetops, crowns: Crowns, spacing: Spacing, core: Window
-    ) -> np.ndarray:
-        """A polygon settles whose a cell is. The canopy between polygons is left to the detector's trees."""
-        apexes, dtm = treetops.apexes, surface.dtm
-        guessed = ground_lift(
-            surface, apexes, dtm.take(apexes), grow_crowns(surface, apexes, spacing), spacing, core
-        )
-        stems = crowns.paint(crowns.stem_elevation, np.nan, core.slices)
-        return np.where(np.isnan(stems), guessed, stems - dtm[core.slices])
 
     def delineate(
         self, surface: Surface, treetops: Treetops, detector: Detector

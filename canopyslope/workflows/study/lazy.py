@@ -40,8 +40,8 @@ def error_maps(
         The side of a chunk in cells, by default the survey's. It grows if the halo needs that.
     settings
         `preset`, `window_radius`, `min_height`, `slope_radius`, `crown_radius`, `crown_angle`, `detector`,
-        `stem`, `crowns`, `ortho`, `ortho_method`, `within` and `exclude`, as the options of `canopyslope run`.
-        Rasters may also be DataArrays, and polygons a GeoDataFrame.
+        `stem`, `correction`, `lean`, `crowns`, `ortho`, `ortho_method`, `within` and `exclude`, as the options
+        of `canopyslope run`. Rasters may also be DataArrays, and polygons a GeoDataFrame.
     """
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 

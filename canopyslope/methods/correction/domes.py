@@ -1,0 +1,80 @@
+"""Crowns that are smooth domes or cones, and so leave no doubt about which cells are theirs.
+
+A crown is a dome if nearly all its inner cells are convex in all four directions. Its skirt is the canopy in no crown
+that goes on from its surface without a step. Surveyed crowns are seldom so smooth; modelled ones are.
+"""
+
+import numpy as np
+
+from canopyslope.methods.crowns.growth import NO_CROWN
+from canopyslope.methods.crowns.profile import Crowns
+from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.surface import GAP_HEIGHT, Surface
+from canopyslope.methods.treetops.walks import NEIGHBOURS
+
+DENT = 0.08  # 1/m; a surface that curves up by no more is still convex
+CONVEX_SHARE = 0.85
+FEWEST_CELLS, LEAST_AREA = 12, 3.0  # and m²; fewer inner cells can all be convex by chance
+SKIRT_REACH = 4.0  # m
+SKIRT_BEND = (-1.5, 0.3)  # m; the second differences with which a surface goes on
+
+
+def find_domes(surface: Surface, crowns: Crowns, spacing: Spacing) -> np.ndarray:
+    """The number of the dome that each cell is part of, skirt and all, or NO_CROWN."""
+    steps = np.array([down * surface.cells.shape[1] + right for down, right in NEIGHBOURS])
+    dsm, numbers, area = surface.cells.ravel(), crowns.numbers.ravel(), spacing[0] * spacing[1]
+    limits = DENT * min(area, 0.25), float(max(FEWEST_CELLS, LEAST_AREA / area))
+    is_dome = _are_convex(dsm, numbers, crowns.cells, crowns.starts, steps[steps > 0], *limits)
+    domes = np.full(len(dsm), NO_CROWN, np.int32)
+    if is_dome.any():
+        rim = crowns.cells[np.repeat(is_dome, np.diff(crowns.starts))]
+        free = (numbers == NO_CROWN) & (surface.chm.ravel() >= GAP_HEIGHT)
+        # At the foot of a step, a crown may hold a cell of its lower neighbour.
+        bends = [(dsm[rim - step] - dsm[rim]) + (dsm[rim + step] - dsm[rim]) for step in steps[steps > 0]]
+        at_foot = np.any(np.greater(bends, SKIRT_BEND[1]), axis=0)
+        free[rim[at_foot]], rim = True, rim[~at_foot]
+        domes[rim] = numbers[rim]
+        for _ in range(int(SKIRT_REACH / max(spacing))):
+            rim, owners = _next_ring(rim, domes, free, dsm, steps)
+            domes[rim], free[rim] = owners, False
+    return domes.reshape(crowns.numbers.shape)
+
+
+@kernel
+def _are_convex(
+    dsm: np.ndarray,
+    numbers: np.ndarray,
+    cells: np.ndarray,
+    starts: np.ndarray,
+    steps: np.ndarray,
+    dent: float,
+    fewest: float,
+) -> np.ndarray:
+    convex = np.empty(len(starts) - 1, np.bool_)
+    for number in range(len(convex)):
+        own, inner, dented = cells[starts[number] : starts[number + 1]], 0, 0
+        for cell in own:
+            is_inner = is_convex = True
+            for step in steps:
+                one, other = np.uint64(cell - step), np.uint64(cell + step)
+                is_inner &= (numbers[one] == number) & (numbers[other] == number)
+                is_convex &= (dsm[one] - dsm[cell]) + (dsm[other] - dsm[cell]) <= dent
+            inner, dented = inner + is_inner, dented + (is_inner & (not is_convex))
+            if dented > (1 - CONVEX_SHARE) * len(own):
+                break
+        convex[number] = inner >= fewest and dented <= (1 - CONVEX_SHARE) * inner
+    return convex
+
+
+def _next_ring(
+    rim: np.ndarray, domes: np.ndarray, free: np.ndarray, dsm: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The free cells beside `rim` that continue a dome, and the dome that each continues best."""
+    which, way = np.nonzero(free.take(rim[:, np.newaxis] + steps, mode="clip"))
+    cell = rim[which]
+    back, on = (np.clip(cell + sign * steps[way], 0, len(dsm) - 1) for sign in (-1, 1))
+    bend = (dsm[on] - dsm[cell]) - (dsm[cell] - dsm[back])
+    bids = np.flatnonzero((domes[back] == domes[cell]) & (SKIRT_BEND[0] <= bend) & (bend <= SKIRT_BEND[1]))
+    bids = bids[np.lexsort((way[bids], abs(bend[bids])))]
+    won, best = np.unique(on[bids], return_index=True)
+    return won, domes[cell[bids[best]]]
