@@ -21,6 +21,7 @@ from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.methods import spikes
 from canopyslope.methods.biomass.allometry import Allometry
 from canopyslope.methods.cells.disk import SLACK
+from canopyslope.methods.correction.corrections import CORRECTIONS
 from canopyslope.methods.crowns.delineator import Delineator
 from canopyslope.methods.treetops.window import Detector
 from canopyslope.settings import Settings
@@ -50,7 +51,8 @@ class Study:
         if needs >= Needs.DSM:
             chains += [("--window-radius", detector.reach + self.delineator.sight, 1 + spikes.REACH_CELLS)]
         if needs >= Needs.CROWNS:
-            chains += [("--window-radius", self.delineator.reach(detector), 2 + spikes.REACH_CELLS)]
+            reach = CORRECTIONS[settings.correction].reach(self.delineator.reach(detector), spacing)
+            chains += [("--window-radius", reach, 2 + spikes.REACH_CELLS)]
 
         for option, metres, cells in chains:
             if (wide := metres / min(spacing) + cells) > MAX_HALO:

@@ -104,7 +104,7 @@ def test_uncertainty_is_missing_with_the_chm_and_nothing_in_gaps(rough):
     assert (maps.chm == 0).any()
 
 
-@pytest.mark.parametrize(("cell", "correction"), [(1.0, "blended"), (1.0, "crownwise"), (30.0, "blended")])
+@pytest.mark.parametrize(("cell", "correction"), [(1.0, "blended"), (1.0, "crownwise"), (90.0, "blended")])
 def test_chunks_show_neither_in_domes_nor_in_coarse_cells(cell, correction):
     forest = cs.synthetic.forest(150, 1.0, roughness=0.0 if cell == 1 else 0.5)
     dtm, chm = forest.dtm.values * cell, (forest.dsm - forest.dtm).values
