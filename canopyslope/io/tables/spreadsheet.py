@@ -34,6 +34,7 @@ _BYTE_ORDER_MARKS = [
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0xA0: " "}
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _QUANTITY = re.compile(r"([+-]?[0-9.,]+)(e[+-]?[0-9]+)? ?([a-z]*|°)")
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")  # as programs write numbers, in tables that may be long
 _GROUP_GAP = re.compile(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))")
 _EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DIGITS = {
@@ -78,7 +79,11 @@ def decimal_mark(cells: Sequence[Any]) -> str | None:
     """The decimal mark that these cells prove, if they prove exactly one."""
     marks = set()
     for cell in cells:
-        if isinstance(cell, str) and (parts := _quantity(cell)):
+        if (
+            isinstance(cell, str)
+            and not ("." in marks and _PLAIN.fullmatch(cell))
+            and (parts := _quantity(cell))
+        ):
             fitting = [mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(parts[1])]
             marks.update(fitting if len(fitting) == 1 else [])
     return marks.pop() if len(marks) == 1 else None
@@ -89,8 +94,8 @@ def to_number(cell: Any, mark: str | None, unit: float | None) -> float:
 
     `mark` decides what 1,234 means. For lengths, `unit` is the column's in metres, unless a cell names one.
     """
-    if not isinstance(cell, str):
-        return float(cell) * (unit or 1) if math.isfinite(cell) else math.nan
+    if not isinstance(cell, str) or (mark != "," and _PLAIN.fullmatch(cell)):
+        return float(cell) * (unit or 1) if math.isfinite(float(cell)) else math.nan
     if not any(character.isdigit() for character in cell.replace("#DIV/0!", "")):
         return math.nan
     parts = _quantity(cell)

@@ -203,7 +203,7 @@ def test_a_finer_grid_of_several_chunks_repeats_the_cells(run, tmp_path):
     )
 
 
-@pytest.mark.parametrize("source", ["parquet", "csv"])
+@pytest.mark.parametrize("source", ["parquet", "gpkg", "csv"])
 @pytest.mark.parametrize("target", ["parquet", "gpkg", "csv"])
 def test_the_users_rows_and_columns_are_kept(cli, run, source, target, tmp_path):
     own = shots(run, 4).to_crs(4326)
