@@ -14,6 +14,7 @@ from canopyslope.engine.patches.maps import lazy_layers
 from canopyslope.errors import InputError
 from canopyslope.grid import proj_crs
 from canopyslope.settings import Options, Settings
+from canopyslope.workflows.study.docstrings import lists_settings
 from canopyslope.workflows.study.inputs import fitted, open_study
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import geopandas as gpd
 
 
+@lists_settings(but=("allometry", "biomass_cell", "tch_model"))
 def error_maps(
     survey: xr.Dataset,
     *,
@@ -39,9 +41,7 @@ def error_maps(
     chunk_size
         The side of a chunk in cells, by default the survey's. It grows if the halo needs that.
     settings
-        `preset`, `window_radius`, `min_height`, `slope_radius`, `crown_radius`, `crown_angle`, `detector`,
-        `stem`, `correction`, `lean`, `crowns`, `ortho`, `ortho_method`, `within` and `exclude`, as the options
-        of `canopyslope run`. Rasters may also be DataArrays, and polygons a GeoDataFrame.
+        Any of those below, which are the options of `canopyslope run`.
     """
     import rioxarray  # noqa: F401 (gives the result its `.rio`)
 
@@ -65,6 +65,7 @@ def find_trees(
 def find_trees(
     survey: xr.Dataset, *, lazy: bool, chunk_size: int | None = None, **settings: Unpack[Options]
 ) -> gpd.GeoDataFrame | dd.DataFrame: ...
+@lists_settings(but=("biomass_cell", "tch_model"))
 def find_trees(
     survey: xr.Dataset, *, lazy: bool = False, chunk_size: int | None = None, **settings: Unpack[Options]
 ) -> gpd.GeoDataFrame | dd.DataFrame:
@@ -76,9 +77,11 @@ def find_trees(
         From `open_survey` or `open_points`, with a DSM.
     lazy
         Give a Dask DataFrame instead, with one partition for each chunk and without the geometry column.
-    chunk_size, settings
-        As for `error_maps`, and `allometry`: "angiosperm", "gymnosperm", or a function from arrays of height
-        and crown diameter in metres to kilograms.
+    chunk_size
+        As for `error_maps`.
+    settings
+        Any of those below. `allometry` may also be a function from arrays of height and crown diameter in metres
+        to kilograms.
     """
     study = fitted(open_study(survey, Settings.from_options(**settings), chunk_size))
     if study.available < Needs.CROWNS:
