@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from canopyslope import __version__
-from canopyslope.engine.ledger import claim
+from canopyslope.engine.ledger import Ledger, claim
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
 from canopyslope.engine.scheduler import scheduler as open_scheduler
@@ -26,9 +26,11 @@ from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_griddin
 from canopyslope.io.rasters.coverage import Sparse
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.output import spare_inputs
 from canopyslope.io.writers.cog import Cog, write_cogs
 from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.methods.points.gridding import GROUND, Gridder
+from canopyslope.results.folder import RunFolder
 from canopyslope.workflows.clouds.decoding import BYTES_PER_TASK, Spools, Stages, count_up, note_counts
 
 if TYPE_CHECKING:
@@ -56,17 +58,23 @@ def grid_points(
     return plan
 
 
-def with_grids(plan: Plan, folder: Folder, scheduler: Scheduler, progress: Progress, overwrite: bool) -> Plan:
-    """The same run, reading from grids in `folder` in place of points.
+def with_grids(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progress, overwrite: bool) -> Plan:
+    """The same run, reading from grids in its folder in place of points.
 
     Grids that are there already are kept if they are the right ones, even when the run is overwritten.
+    Others are replaced in the run's own commit.
     """
     study, coverage = plan.study, plan.study.coverage
     gridding = gridding_behind(coverage)
     with_halo = coverage.window.grown(*study.halo(plan.needs)).clipped_to(gridding.gridder.lattice.whole)
     gridding = replace(gridding, window=with_halo)
+    folder, same = ledger.home / RunFolder.GRID, False
     with suppress(OSError, ValueError, LookupError, TypeError):
-        overwrite = overwrite and folder.read_json(_RECORD)["manifest"] != _manifest(gridding)
+        same = folder.read_json(_RECORD)["manifest"] == _manifest(gridding)
+    if not same:
+        spare_inputs(folder, [f"{name}.tif" for name in _LONG_NAMES], coverage.attrs["inputs"])
+        folder = ledger.folder / RunFolder.GRID
+    overwrite = overwrite and not same
     notes = write_grids(gridding, folder, scheduler, progress, overwrite, coverage.attrs["inputs"])
     grids = {
         name: Sparse(

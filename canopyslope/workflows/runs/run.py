@@ -32,7 +32,7 @@ from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.report.page import refresh_report, retitle
 from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import Run, open_run
-from canopyslope.results.styles import style_run, unstyle_run
+from canopyslope.results.styles import style_run
 from canopyslope.settings import Options, Settings
 from canopyslope.workflows.runs.chunk import ChunkWriter, chunk_name
 from canopyslope.workflows.runs.join import TreeJoiner, biomass_jobs
@@ -82,7 +82,7 @@ def run(
         The cells along a chunk's side; and a number of local threads, or the address of a Dask cluster. By
         default the active `distributed.Client` does the work, or else all cores. None of them changes a result.
     overwrite
-        Replace the run that is in the folder.
+        Replace the run that is in the folder, once the new one is whole.
     quiet
         Show no progress.
     settings
@@ -94,18 +94,18 @@ def run(
         from_points = "points" in study.coverage.attrs["inputs"]  # those were checked when they were opened
         if not from_points:
             check_survey(study.coverage)
-        opened.check_visible(folder)  # before --overwrite removes anything
-        with claim(folder, plan.manifest, plan.products, overwrite=overwrite) as ledger:
+        opened.check_visible(folder)
+        inputs = [study.coverage.attrs["inputs"], *map(settings.get, ["crowns", "within", "exclude"])]
+        with claim(folder, plan.manifest, plan.products, overwrite=overwrite, inputs=inputs) as ledger:
             if not ledger.finished:
-                unstyle_run(folder)
                 if from_points:
                     from canopyslope.workflows.clouds.grid import with_grids
 
-                    plan = with_grids(plan, folder / RunFolder.GRID, opened, Progress(quiet), overwrite)
+                    plan = with_grids(plan, ledger, opened, Progress(quiet), overwrite)
                 _execute(plan, ledger, opened, Progress(quiet), title)
-            elif title is not None:
-                retitle(RunFolder.open(folder.url), title)
             ledger.clean_up()
+            if ledger.finished and title is not None:
+                retitle(RunFolder.open(folder.url), title)
     return open_run(folder.url)
 
 

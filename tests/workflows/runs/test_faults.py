@@ -75,10 +75,18 @@ def test_a_run_killed_while_tidying_up_is_finished(cli, out):
     assert_undisturbed(out)
 
 
-def test_a_killed_overwrite_leaves_no_mixture_of_two_runs(cli, finished):
-    other = command(finished, "--crown-radius", "9", "--overwrite")
-    assert suffer(other, "SIGKILL", r"remove .*cog/dv_sphere")[0] == -signal.SIGKILL
-    assert assert_resumes(cli, finished) == 0
+def test_a_killed_overwrite_leaves_the_old_run_and_resumes(cli, finished):
+    other = command(finished, "--crown-radius", "9")
+    assert (
+        suffer([*other, "--overwrite", "--workers", "1"], "SIGKILL", r"rename .*done/", 4)[0]
+        == -signal.SIGKILL
+    )
+    old = contents(survey_folder() / "undisturbed")
+    assert {name: content for name, content in contents(finished).items() if name[0] != "."} == old
+    code, _, errors = cli(*other)
+    assert (code, f": 3/{CHUNKS}" in errors.splitlines()[0]) == (0, True)
+    assert cs.open_run(finished).summary["settings"]["crown_radius"] == 9
+    assert sorted(contents(finished)) == sorted(old)
 
 
 def test_ctrl_c_stops_a_run_that_then_resumes(cli, out):
