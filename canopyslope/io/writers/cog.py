@@ -73,18 +73,14 @@ def store_to_cog(store: MapStore, name: str | Sequence[str], folder: Folder, fil
         cog.finish([job() for job in cog.jobs()])
 
 
-def write_cogs(
-    cogs: Sequence[Cog],
-    run: Callable[[str, list[partial[Any]]], list[Any]],
-    others: Sequence[partial[None]] = (),
-) -> None:
-    """`run` gives the results of a stage of jobs, in their order. The `others` go beside the copying."""
+def write_cogs(cogs: Sequence[Cog], run: Callable[[str, list[partial[Any]]], list[Any]]) -> None:
+    """`run` gives the results of a stage of jobs, in their order."""
     jobs = [cog.jobs() for cog in cogs]
     branches = iter(run("Compressing", [job for own in jobs for job in own]) if any(jobs) else [])
     copying = [
         partial(cog.finish, list(islice(branches, len(own)))) for cog, own in zip(cogs, jobs, strict=True)
     ]
-    run("Writing", [*others, *copying])
+    run("Writing", copying)
 
 
 class Branch(NamedTuple):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,7 +38,6 @@ Strip = dict[str, dict[Window, tuple[int, int]]]
 
 
 class Summed(NamedTuple):
-    strip: Strip
     statistics: TreeStatistics
     sample: trees.Table
 
@@ -51,12 +50,13 @@ class TreeJoiner:
     outlier_limit: float
     undisplaced_within: float
     count: int
+    strips: list[Strip]
 
     @classmethod
     def plan(
         cls, work: Folder, records: dict[Window, dict[str, Any]], crs: CRS | None, spacing: Spacing
-    ) -> tuple[TreeJoiner, list[partial[Summed]]]:
-        """From each chunk's record of its trees: the joiner, and one job for each strip."""
+    ) -> TreeJoiner:
+        """From each chunk's record of its trees."""
         in_band: Counter[int] = Counter()
         for chunk in records.values():
             in_band.update(dict(zip(*chunk["tables"]["trees"]["bands"], strict=True)))
@@ -65,7 +65,7 @@ class TreeJoiner:
             if filled >= ROW_GROUP:
                 starts, filled = [*starts, band], 0
             filled += in_band[band]
-        strips: list[Strip] = [defaultdict(dict) for _ in range(len(starts) + 1)]
+        strips: list[Strip] = [{kind: {} for kind in _FILES} for _ in range(len(starts) + 1)]
         for window, chunk in records.items():
             for kind, table in chunk["tables"].items():
                 (bands, counts), first = table["bands"], 0
@@ -76,39 +76,44 @@ class TreeJoiner:
                     strips[number][kind][window], first = (start, so_far + count), first + count
 
         textures = [chunk["semivariance"] for chunk in records.values() if "semivariance" in chunk]
-        joiner = cls(
+        return cls(
             work,
             crs,
             {kind: table["dtypes"] for kind, table in next(iter(records.values()))["tables"].items()},
             trees.outlier_limit(chunk["excess"] for chunk in records.values()),
             spherical_range(np.sum(textures, 0), spacing) if textures else 0.0,
             in_band.total(),
+            strips,
         )
-        return joiner, [partial(joiner.sum, strip) for strip in strips]
 
-    def sum(self, strip: Strip) -> Summed:
-        rows, statistics = self._rows("trees", strip["trees"]), TreeStatistics(self.undisplaced_within)
-        statistics.add(rows, self._rows("plain", strip["plain"]))
-        return Summed(strip, statistics, thin(rows, self.count))
+    def writing_jobs(self, folder: Folder) -> list[partial[None]]:
+        return [partial(self._write_table, folder, kind) for kind in _FILES]
 
-    def writing_jobs(self, folder: Folder, strips: list[Summed]) -> list[partial[None]]:
-        return [partial(self._write_table, folder, kind, [s.strip[kind] for s in strips]) for kind in _FILES]
+    def summing_jobs(self) -> list[partial[Summed]]:
+        return [partial(replace(self, strips=[])._sum, strip) for strip in self.strips]  # each travels alone
 
     def summary(
-        self, folder: Folder, strips: list[Summed], records: dict[Window, dict[str, Any]]
+        self, folder: Folder, sums: list[Summed], records: dict[Window, dict[str, Any]]
     ) -> dict[str, Any]:
         """Writes the small views of the trees, and gives their part of the summary."""
         statistics = TreeStatistics(self.undisplaced_within)
-        for strip in strips:
+        for strip in sums:
             statistics.merge(strip.statistics)
-        self._write(folder, RunFolder.TREE_SAMPLE, [trees.merge_rows([strip.sample for strip in strips])])
+        self._write(folder, RunFolder.TREE_SAMPLE, [trees.merge_rows([strip.sample for strip in sums])])
         best = max(records, key=lambda chunk: records[chunk]["close_up"])
         write_arrays(
             folder, RunFolder.CLOSE_UP, read_arrays(self.work, f"close_up/{chunk_name(best)}"), compress=True
         )
         summary = statistics.summary()
-        summary["counts"]["duplicates"] = sum(n for s in strips for _, n in s.strip["duplicates"].values())
+        summary["counts"]["duplicates"] = sum(
+            n for strip in self.strips for _, n in strip["duplicates"].values()
+        )
         return summary
+
+    def _sum(self, strip: Strip) -> Summed:
+        rows, statistics = self._rows("trees", strip["trees"]), TreeStatistics(self.undisplaced_within)
+        statistics.add(rows, self._rows("plain", strip["plain"]))
+        return Summed(statistics, thin(rows, self.count))
 
     def _rows(self, kind: str, parts: dict[Window, tuple[int, int]]) -> trees.Table:
         dtypes = self.dtypes[kind]
@@ -122,8 +127,8 @@ class TreeJoiner:
         rows = {name: np.ascontiguousarray(records[name]) for name in dtypes}
         return trees.flag_outliers(rows, self.outlier_limit) if kind == "trees" else rows
 
-    def _write_table(self, folder: Folder, kind: str, strips: list[dict[Window, tuple[int, int]]]) -> None:
-        self._write(folder, _FILES[kind], (self._rows(kind, parts) for parts in strips))
+    def _write_table(self, folder: Folder, kind: str) -> None:
+        self._write(folder, _FILES[kind], (self._rows(kind, strip[kind]) for strip in self.strips))
 
     def _write(self, folder: Folder, name: str, parts: Iterable[trees.Table]) -> None:
         write_points(folder, name, parts, self.crs, {"status": [status.name for status in Status]})

@@ -146,20 +146,21 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
         name for name in plan.layers if "cog" in plan.formats and not folder.exists(RunFolder.cog(name))
     ]
     cogs = [Cog(store, [name], work / f"tiles/{name}", folder, RunFolder.cog(name)) for name in wanted]
-    of_trees, copying = {}, []
+    of_trees = {}
     if plan.biomass_grid is not None:
-        joiner, strips = TreeJoiner.plan(work, totals.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
+        joiner = TreeJoiner.plan(work, totals.of_trees, proj_crs(coverage.geobox), coverage.cell_size)
         bands, filling = biomass_jobs(work, plan.chunks, plan.biomass_grid, plan.study.settings.tch_model)
-        encoded = stage("Joining", [*filling, *strips])[len(filling) :]
-        of_trees = joiner.summary(folder, encoded, totals.of_trees)
-        copying = joiner.writing_jobs(folder, encoded)
+        # One core writes the table of trees, so the others need work in the same stage.
+        writing = [*joiner.writing_jobs(folder), *filling]
+        sums = stage("Joining", [*writing, *joiner.summing_jobs()])[len(writing) :]
+        of_trees = joiner.summary(folder, sums, totals.of_trees)
         if isinstance(photo := coverage.rasters.get("ortho"), Photo) and (
             view := read_arrays(folder, RunFolder.CLOSE_UP)
         ):
             view["ortho"] = photo.in_detail(Window(*view["window"].tolist()))
             write_arrays(folder, RunFolder.CLOSE_UP, view, compress=True)
         cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, RunFolder.BIOMASS))
-    write_cogs(cogs, stage, copying)
+    write_cogs(cogs, stage)
     summary = summarize(plan, coverage.noting(warnings=warnings), totals, of_trees, title)
     style_run(folder, summary)
 
