@@ -55,6 +55,7 @@ def validate(
             if groups:
                 header = ["", *(label for label, _ in _SCORES.values())]
                 show_table(title, header, _score_rows(groups, summary["detectors"]))
+    _show_slope_error(summary["slope_error"], summary["detectors"])
     show(f"Wrote validation.json and validation_matches.csv in {redact(out)}.")
 
 
@@ -130,6 +131,19 @@ def _score_rows(groups: dict[str, Any], detectors: dict[str, str]) -> list[list[
             ]
             rows.append([f"  {label}", *figures])
     return rows
+
+
+def _show_slope_error(effects: dict[str, Any], detectors: dict[str, str]) -> None:
+    if effects["growth"]["apex"]["estimate"] is not None:
+        show_table(
+            "Growth of the height error, in m for each unit of tan θ",
+            ["", "Estimate", "95 % from", "to"],
+            (
+                [label, *(figure(value, "+.2f") for value in effects["growth"][detector].values())]
+                for detector, label in detectors.items()
+            ),
+        )
+    show(effects["verdict"])
 
 
 def _show_regression(regression: dict[str, Any]) -> None:

@@ -54,6 +54,7 @@ TREE_NAMES: Names = _POSITION | {
         "density rho",
     ],
     "plot": [_PLOT, _STAND],
+    "cluster": ["cluster clusterid"],
     "id": ["treeid treeno treenr treenumber tree tag", "id", "number no nr n"],
 }
 GIRTH = (

@@ -26,16 +26,15 @@ def match_radius(field: pd.DataFrame, rule: str) -> np.ndarray:
     return field["crown_width"].to_numpy(float) / 2
 
 
-def plot_numbers(field: pd.DataFrame) -> np.ndarray:
+def plot_numbers(field: pd.DataFrame, gap: float = PLOT_GAP) -> np.ndarray:
     """The plot of each tree, from 0: its group of neighbours, split further by the `plot` column.
 
     The column alone would not do, since plots of different sites often share a name.
     """
-    # Trees are gathered in 2 m cells first, or a dense census would have hundreds of millions of pairs.
-    cells, cell_of = np.unique(
-        np.round(field[["x", "y"]].to_numpy(float) / 2) * 2, axis=0, return_inverse=True
-    )
-    near = KDTree(cells).query_pairs(PLOT_GAP, output_type="ndarray")
+    # Trees are gathered in cells first, or a dense census would have hundreds of millions of pairs.
+    places = np.round(field[["x", "y"]].to_numpy(float) / (gap / 10))
+    cells, cell_of = np.unique(places, axis=0, return_inverse=True)
+    near = KDTree(cells).query_pairs(10, output_type="ndarray")
     links = coo_array((np.ones(len(near), bool), tuple(near.T)), shape=(len(cells), len(cells)))
     group = connected_components(links, directed=False)[1][cell_of.ravel()]
     name = pd.factorize(field["plot"], use_na_sentinel=False)[0] if "plot" in field else 0

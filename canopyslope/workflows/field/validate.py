@@ -19,6 +19,7 @@ from canopyslope.results.folder import RunFolder
 from canopyslope.results.run import folder_of
 from canopyslope.results.statistics import SLOPE_CLASSES, slope_class
 from canopyslope.workflows.field import sites
+from canopyslope.workflows.field.lean import sampling_units, slope_effects
 
 DETECTORS = {"apex": "Apexes", "chm": "CHM tops"}
 RULES = {
@@ -39,6 +40,8 @@ _ABOUT = {
     "height_rmse": "root mean square of the same, m",
     "mean_distance": "mean horizontal distance from stem to top, m",
     "found_by_both": "the scores on the field trees that both detectors found, which compare like with like",
+    "lean": "the --lean that fits the apexes' errors, in degrees, with its 95 % interval",
+    "slope_error": "growth is m of height error for each unit of tan θ; intervals count a plot or a cluster once",
     "scatter": f"field and detected heights of up to {_MOST_SCATTERED} correct trees, m",
 }
 
@@ -66,7 +69,7 @@ def validate(
 
     `field` is a table or vector file, a DataFrame or a GeoDataFrame. Each rule that its columns allow is
     applied. Tops without a field tree are commissions inside `plots`, or else inside the convex hull of each
-    group of field trees.
+    group of field trees. The summary also says how the height error grows with the slope, and which `lean` fits.
     """
     run = folder_of(run)
     if plots is None and (radius, side, plots_columns, plots_crs) != (None,) * 4:
@@ -96,10 +99,12 @@ def validate(
             )
 
     if plots is None:
+        visited = None
         outlines, source = matching.plot_hulls(trees), "the convex hull of each group of field trees"
     else:
         given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs)
-        outlines, source = _visited(given, trees, unit), given.name
+        visited = _visited(given, trees, unit)
+        outlines, source = visited["outline"].to_numpy(), given.name
     reach = max(matching.match_radius(usable, rule).max() for rule, usable in measured.items())
     boxes = np.r_[shapely.bounds(outlines), _group_boxes(trees, reach)] / unit
     columns = ["tree_id", "status", "x", "y", "height", "mean_slope"]
@@ -117,7 +122,10 @@ def validate(
         rules[rule] = {"method": RULES[rule], "left_out": len(trees) - len(usable)} | _scores(found)
         parts += [part.assign(rule=rule, detector=name) for name, part in found.items()]
     matches = pd.concat(parts, ignore_index=True)
-    matches = matches[["rule", "detector", *matches.columns[:-2]]]
+    effects = slope_effects(
+        matches, *sampling_units(trees, visited), run.summary["settings"].get("lean", 0.0)
+    )
+    matches = matches[["rule", "detector", *matches.columns[:-2]]].drop(columns="top_slope")
     matches[["field_x", "field_y", "x", "y"]] /= unit
     summary = {
         "field": {"source": table.name, "columns": table.columns} | counts,
@@ -128,6 +136,7 @@ def validate(
         },
         "detectors": DETECTORS,
         "rules": rules,
+        **effects,
         "about": _ABOUT,
     }
     return Validation(
@@ -141,7 +150,7 @@ def validate(
 def _surveyed_trees(run: RunFolder, table: FieldTable, unit: float) -> tuple[pd.DataFrame, dict[str, int]]:
     """The field trees that the survey covers, with coordinates in metres and their mean slope."""
     trees = pd.DataFrame(table.rows).reindex(
-        columns=["id", "plot", "species", "x", "y", "height", "crown_width"]
+        columns=["id", "plot", "cluster", "species", "x", "y", "height", "crown_width"]
     )
     located = trees.dropna(subset=["x", "y"])
     trees = located[
@@ -189,8 +198,8 @@ def _group_boxes(trees: pd.DataFrame, margin: float) -> np.ndarray:
     return np.c_[groups.min() - margin, groups.max() + margin]
 
 
-def _visited(plots: FieldTable, trees: pd.DataFrame, unit: float) -> np.ndarray:
-    """The outlines, in metres, that hold a field tree. In the others every top would be a commission."""
+def _visited(plots: FieldTable, trees: pd.DataFrame, unit: float) -> pd.DataFrame:
+    """The plots that hold a field tree, with an `outline` in metres. In others every top is a commission."""
     outlines = shapely.transform(plots.rows.geometry.to_numpy(), lambda xy: xy * unit)
     stems = shapely.STRtree(shapely.points(trees[["x", "y"]].to_numpy()))
     visited = np.unique(stems.query(outlines, predicate="intersects")[0])
@@ -200,7 +209,7 @@ def _visited(plots: FieldTable, trees: pd.DataFrame, unit: float) -> np.ndarray:
         log.warning(
             "%s: %d of %d plots hold no field tree and are left out.", plots.name, empty, len(outlines)
         )
-    return outlines[visited]
+    return pd.DataFrame(plots.rows).assign(outline=outlines).iloc[visited]
 
 
 def _gather(read: Callable[[Any], pd.DataFrame], boxes: np.ndarray, unit: float) -> pd.DataFrame:
@@ -240,6 +249,7 @@ def _matches(trees: pd.DataFrame, tops: pd.DataFrame, rule: str, outlines: np.nd
             **{name: top[name] for name in ("x", "y", "height")},
             "height_error": pairs["height_error"],
             "distance": pairs["distance"],
+            "top_slope": top["mean_slope"],
         }
     )
 
