@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -12,10 +13,26 @@ from canopyslope.engine.patches import trees
 from canopyslope.engine.patches.layers import Needs
 from canopyslope.engine.patches.study import Study
 from canopyslope.errors import InputError, log
+from canopyslope.grid import Window
+from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.methods.crowns.model_fit import best_fit, model_sums
 from canopyslope.settings import FIT, Settings
 
-_SIDE, _SQUARES = 512, 12  # cells; the sample is whole squares of the grid, whatever the chunks are
+_SIDE, _SQUARES = 512, 12  # cells; and how many squares of that side
+
+
+def sample_squares(
+    coverage: Coverage, shape: Sequence[int], is_usable: Callable[[Window], bool]
+) -> Iterator[Window]:
+    """Squares spread over the whole survey, so that neither the chunks nor --bounds change what is fitted."""
+    found = False
+    for square in filter(
+        is_usable, Window(0, coverage.geobox.height, 0, coverage.geobox.width).scattered(*shape)
+    ):
+        found = True
+        yield square
+    if not found:  # on a vast grid, they may all miss a small survey
+        yield from filter(is_usable, coverage.window.scattered(*shape))
 
 
 def with_fitted_crowns(study: Study) -> Study:
@@ -30,7 +47,7 @@ def with_fitted_crowns(study: Study) -> Study:
         )
     usual = {name: getattr(Settings, name) for name in wanted}
     trial = replace(study, settings=replace(settings, **usual))
-    squares = islice(filter(study.has_data, coverage.window.scattered(_SIDE, _SIDE)), _SQUARES)
+    squares = islice(sample_squares(coverage, (_SIDE, _SIDE), study.has_data), _SQUARES)
     size = max(_SIDE, *study.halo(Needs.CROWNS))
     patches = [trial.patches(Needs.CROWNS, square, size).to_delayed()[0, 0] for square in squares]
     rows = trees.merge_rows(dask.compute(*(dask.delayed(trees.boxed_rows)(patch) for patch in patches)))

@@ -14,20 +14,18 @@ from scipy.ndimage import gaussian_filter
 from canopyslope.engine.patches.study import Study
 from canopyslope.errors import log
 from canopyslope.grid import Window, axis_bearings, metres_per_unit
-from canopyslope.io.rasters.coverage import Raster
+from canopyslope.io.rasters.coverage import Coverage, Raster
 from canopyslope.io.rasters.photo import Photo
 from canopyslope.methods.crowns import orthophoto
 from canopyslope.methods.crowns.registration import Canopy, colour_of_tops, shifted_moments
 from canopyslope.methods.kernel import Spacing
 from canopyslope.methods.surface import GAP_HEIGHT, blur, fill_pits, gaussian
+from canopyslope.workflows.study.fitting import sample_squares
 
 LARGEST_SHIFT, SHIFT_STEP = 4.0, 0.25  # m
 DETAIL = 3.0  # m; only what changes within this reach tells of the shift
-CHANCE, FAINTEST = (
-    60.0,
-    0.02,
-)  # for a photo of another place, R² × m² stays under the one, or R² under the other
-_SIDE, _SQUARES = 96.0, 8  # m; the sample is whole squares of the grid, whatever the chunks are
+CHANCE, FAINTEST = 60.0, 0.02  # a photo of another place stays under the one in R² × m², or the other in R²
+_SIDE, _SQUARES = 96.0, 8  # m; and how many squares of that side
 _COMPASS = {0: "north", 90: "east", 180: "south", 270: "west"}
 
 
@@ -37,7 +35,7 @@ def with_registered_photo(study: Study) -> Study:
     photo = coverage.rasters.get("ortho")
     if not isinstance(photo, Photo):
         return study
-    squares, canopies = _sample(study, photo)
+    squares, canopies = _sample(coverage, photo)
     (down, across), match, area = _best_shift(photo, squares, canopies, spacing)
     if not match > max(CHANCE / max(area, 1), FAINTEST):
         warning = (
@@ -70,11 +68,12 @@ def _read(raster: Raster, window: Window) -> da.Array:
     return raster.read(window[:2], window[2:])
 
 
-def _sample(study: Study, photo: Photo) -> tuple[list[Window], list[Canopy]]:
+def _sample(coverage: Coverage, photo: Photo) -> tuple[list[Window], list[Canopy]]:
     """Squares that hold canopy and image."""
-    coverage, rasters = study.coverage, study.coverage.rasters
-    everywhere = coverage.window.scattered(*(max(round(_SIDE / size), 8) for size in coverage.cell_size))
-    covered = (square for square in everywhere if study.has_data(square) and photo.has_data(square))
+    rasters, shape = coverage.rasters, [max(round(_SIDE / size), 8) for size in coverage.cell_size]
+    covered = sample_squares(
+        coverage, shape, lambda part: photo.has_data(part) and rasters["dsm"].has_data(part)
+    )
     found: dict[Window, Canopy] = {}
     for _ in range(8):  # a collar or a lake may take up most of the survey
         squares = list(islice(covered, _SQUARES - len(found)))
@@ -124,13 +123,10 @@ def _best_shift(
         exposed = np.kron(canopy.exposure, np.ones(parts, np.float32))
         moments += shifted_moments([detail(term) for term in orthophoto.colour_terms(image)], detail(exposed))
 
-    colour = moments[..., :3, :3]
-    both = moments[..., :3, 3]
-    height = moments[..., 3, 3]
-    count = moments[..., 4, 4]
-    solved = np.linalg.solve(colour + 1e-6 * (count[..., None, None] + 1) * np.eye(3), both[..., None])[
-        ..., 0
-    ]
+    colour, both = moments[..., :3, :3], moments[..., :3, 3]
+    height, count = moments[..., 3, 3], moments[..., 4, 4]
+    ridge = 1e-6 * (count[..., None, None] + 1) * np.eye(3)
+    solved = np.linalg.solve(colour + ridge, both[..., None])[..., 0]
     explained = gaussian_filter(
         (solved * both).sum(axis=-1) / np.maximum(height, 1e-3 * count + 1e-3), 1, mode="nearest"
     )

@@ -1,3 +1,5 @@
+from functools import partial
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
+from clouds import write_las
 from deliveries import write
 from object_storage import s3_bucket  # noqa: F401
 from scenes import NORTH, WEST, lone_tree, raster, same_bits, survey
@@ -15,6 +18,7 @@ from canopyslope.io.rasters.photo import Photo
 from canopyslope.io.rasters.survey import coverage_of
 from canopyslope.io.storage.folder import Folder
 from canopyslope.methods.cells import colours
+from canopyslope.methods.crowns.orthophoto import ReliefCrowns
 from canopyslope.methods.crowns.segments import median_filter, merge_regions
 
 FOREST = cs.synthetic.forest(80, slope=25, roughness=0.2, glades=0.15)
@@ -127,6 +131,26 @@ def test_a_shift_is_found_undone_and_told(cli, tmp_path):
     assert same_bits(run.maps.crown_id, crowns(ortho=IMAGE))
     picture = cs.figures.close_up(run).images[0].get_array()
     assert picture.min() < 0.05 * picture.max()  # a hillshade has no such shadows
+
+
+@pytest.mark.parametrize("region", ["bounds", "within"])
+def test_a_region_has_the_whole_surveys_shift_colours_and_trees(region, tmp_path, monkeypatch):
+    box, opened = (450_000, 5_149_980, 450_020, 5_150_000), partial(cs.open_survey, FOREST.dtm, FOREST.dsm)
+    if region == "bounds of points":
+        x, y = (np.tile(axis.ravel(), 2) for axis in np.meshgrid(SURVEY.x, SURVEY.y))
+        z, classes = np.ravel([SURVEY.dtm, SURVEY.dsm]), np.repeat([2, 5], len(x) // 2)
+        opened = partial(cs.open_points, write_las(tmp_path / "a.las", x, y, z, classes), resolution=0.5)
+        monkeypatch.setattr(ReliefCrowns, "reach", lambda *_: 20.0)  # or the halo would hold the whole survey
+    options = {"ortho": IMAGE, "crown_radius": "fit", "layers": "crown_id", "quiet": True}
+    whole = cs.run(opened(), tmp_path / "whole", **options)
+    if region == "within":
+        options |= {"within": gpd.GeoSeries([shapely.box(*box)], crs=32632)}
+    part = cs.run(opened(bounds=None if region == "within" else box), tmp_path / "part", **options)
+    assert part.summary["inputs"]["ortho"] == whole.summary["inputs"]["ortho"]
+    if region != "within":
+        assert part.summary["settings"]["crown_radius"] == whole.summary["settings"]["crown_radius"]
+    if region != "bounds of points":
+        assert same_bits(part.maps.crown_id[:40, :40], whole.maps.crown_id[:40, :40])
 
 
 def test_the_order_of_the_bands_does_not_matter():
