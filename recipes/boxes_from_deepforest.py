@@ -26,13 +26,16 @@ parser.add_argument("-o", "--output", type=Path, default=Path("from_boxes"), hel
 args = parser.parse_args()
 
 if args.predictions:
-    found = pd.read_csv(args.predictions)
+    found = pd.read_csv(args.predictions) if Path(args.predictions).read_bytes().strip(b'"\r\n ') else None
 else:
     from deepforest import main
 
     model = main.deepforest()
     model.load_model("weecology/deepforest-tree")
     found = model.predict_tile(args.ortho, patch_size=400, patch_overlap=0.1)
+
+if found is None or found.empty:  # DeepForest gives None where it sees no tree
+    found = pd.DataFrame(columns=["xmin", "ymin", "xmax", "ymax"], dtype=float)
 
 with rasterio.open(args.ortho) as image:
     (west, north), (east, south) = (

@@ -181,6 +181,14 @@ def test_boxes_in_pixels_become_the_trees_under_them(recipe, own, tmp_path):
     assert (len(found), len(found.merge(trees, on=["x", "y"])) > 16) == (20, True)
 
 
+@pytest.mark.parametrize("table", ["\n", "xmin,ymin,xmax,ymax,label\n"])
+def test_no_detections_are_no_trees(recipe, own, tmp_path, table):
+    cs.synthetic.forest(20).orthophoto().rio.to_raster(tmp_path / "rgb.tif")
+    (tmp_path / "px.csv").write_text(table)
+    _, out = recipe("boxes_from_deepforest", *rasters(own), "--ortho", "rgb.tif", "--predictions", "px.csv")
+    assert "0 boxes gave 0 trees" in out
+
+
 def test_a_model_from_the_predictors_maps_the_true_biomass(recipe, tmp_path):
     variables, _ = recipe("biomass_model")
     rmse, truth = variables["scores"].RMSE, variables["at"].agb

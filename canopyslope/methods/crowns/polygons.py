@@ -13,6 +13,7 @@ from affine import Affine
 from canopyslope.grid import Window
 from canopyslope.methods.crowns.delineator import Delineator, View
 from canopyslope.methods.crowns.growth import NO_CROWN, trimmed
+from canopyslope.methods.crowns.repeats import are_repeats
 from canopyslope.methods.surface import GAP_HEIGHT, Surface, envelope
 from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.peaks import find_peaks
@@ -39,8 +40,14 @@ class Outlines(Delineator):
         self.too_wide = int((~fits).sum())
         self.crown_reach = float(widths(shapes[fits]).max(initial=0))
         # Sorted, so that the order of the file's rows decides no overlap.
-        self._wkb, first = np.unique(shapely.to_wkb(shapes[fits]), return_index=True)
-        self._index, self._transform = shapely.STRtree(shapes[fits][first]), transform
+        wkb, first = np.unique(shapely.to_wkb(shapes[fits]), return_index=True)
+        kept = ~are_repeats(shapes[fits][first], metres_per_unit)
+        self.repeated = int(fits.sum() - kept.sum())
+        self._wkb, self._index, self._transform = (
+            wkb[kept],
+            shapely.STRtree(shapes[fits][first[kept]]),
+            transform,
+        )
 
     @property
     def fingerprint(self) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from canopyslope.engine.patches.study import Study
 from canopyslope.errors import InputError, log
-from canopyslope.grid import metres_per_unit, proj_crs
+from canopyslope.grid import Window, metres_per_unit, proj_crs
 from canopyslope.io.rasters.coverage import Coverage, Raster
 from canopyslope.io.rasters.survey import align_raster, checked_chunk_size, coverage_of
 from canopyslope.io.rasters.zones import Mask, Painted, Zones
@@ -31,7 +31,8 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
     coverage, delineator = coverage_of(survey), Delineator()
     coverage = replace(coverage, chunk_size=checked_chunk_size(chunk_size) or coverage.chunk_size)
     rasters, inputs = dict(coverage.rasters), dict(coverage.attrs.get("inputs", {}))
-    warnings = []
+    notices: list[str] = []
+    warnings: list[str] = []
     for name in "crown_radius", "crown_angle":
         source = getattr(settings, name)
         if not isinstance(source, Real) and not (isinstance(source, str) and source == FIT):
@@ -49,23 +50,8 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         settings, delineator = replace(settings, ortho="image"), ORTHO_METHODS[settings.ortho_method]()
 
     if settings.crowns is not None:
-        from canopyslope.io.tables.vectors import name_of, read_outlines
-        from canopyslope.methods.crowns.polygons import MAX_WIDTH, Outlines
-
-        geobox, name = coverage.geobox, name_of(settings.crowns)
-        polygons = read_outlines(settings.crowns, proj_crs(geobox), tuple(geobox.boundingbox)).geometry
-        outlines = Outlines(polygons, geobox.transform, metres_per_unit(geobox))
-        if outlines.too_wide:
-            warnings += [
-                f"{outlines.too_wide:,} polygons of {name} are over {MAX_WIDTH:g} m wide, and are left out."
-            ]
-        if not len(outlines.on(coverage.window).wkb):
-            raise InputError(
-                f"No polygon of {name} is a crown, under {MAX_WIDTH:g} m wide, that would overlap the survey. "
-                "Check that it holds the crowns of this survey, in map coordinates and not pixels, and check its CRS."
-            )
-        inputs["crowns"] = {"sources": [name], "fingerprint": outlines.fingerprint}
-        settings, delineator = replace(settings, crowns="polygons"), outlines
+        delineator, inputs["crowns"] = _open_crowns(settings.crowns, coverage, notices, warnings)
+        settings = replace(settings, crowns="polygons")
 
     masks = {}
     for name in "within", "exclude":
@@ -95,7 +81,7 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         ]
     for warning in warnings:
         log.warning(warning)
-    return replace(study, coverage=coverage.noting(warnings=warnings))
+    return replace(study, coverage=coverage.noting(notices, warnings))
 
 
 def fitted(study: Study) -> Study:
@@ -105,6 +91,36 @@ def fitted(study: Study) -> Study:
 
         study = with_registered_photo(study)
     return with_fitted_crowns(study)
+
+
+def _open_crowns(
+    source: Any, coverage: Coverage, notices: list[str], warnings: list[str]
+) -> tuple[Delineator, dict[str, Any]]:
+    """The user's crowns, and their entry for the inputs."""
+    from canopyslope.io.tables.vectors import name_of, read_outlines
+    from canopyslope.methods.crowns.polygons import MAX_WIDTH, Outlines
+
+    geobox, name = coverage.geobox, name_of(source)
+    polygons = read_outlines(source, proj_crs(geobox), tuple(geobox.boundingbox)).geometry
+    outlines = Outlines(polygons, geobox.transform, metres_per_unit(geobox))
+    if polygons.empty:
+        warnings.append(f"{name} holds no crowns, so there are no trees. Leave out --crowns to find them.")
+    elif not len(outlines.on(Window(0, geobox.height, 0, geobox.width)).wkb):
+        raise InputError(
+            f"No polygon of {name} is a crown, under {MAX_WIDTH:g} m wide, that would overlap the survey. "
+            "Check that it holds the crowns of this survey, in map coordinates and not pixels, and check its CRS."
+        )
+    if outlines.too_wide:
+        warnings.append(
+            f"{outlines.too_wide:,} polygons of {name} are over {MAX_WIDTH:g} m wide, and are left out."
+        )
+    if outlines.repeated:
+        notices.append(
+            f"{outlines.repeated:,} of the {len(polygons):,} crowns of {name} repeat another, as where a detector's "
+            "tiles overlap, and are merged with it."
+        )
+        log.info(notices[-1])
+    return outlines, {"sources": [name], "fingerprint": outlines.fingerprint}
 
 
 def _open_masks(
