@@ -90,8 +90,10 @@ def read_table(
     name, own_crs = vectors.name_of(source), _parse_crs(crs, option)
     chosen = parse_columns(f"{option}-columns", columns, names)
     names = {role: groups for role, groups in names.items() if chosen.get(role) != "none"}
-    chosen, shapes, own = {role: column for role, column in chosen.items() if role in names}, None, source
-    if vectors.is_vector(source):
+    chosen, shapes = {role: column for role, column in chosen.items() if role in names}, None
+    if (plain := vectors.plain_table(source)) is not None:
+        source = plain
+    elif vectors.is_vector(source):
         own = vectors.read_features(source, *(["Polygon", "Point"] if "side" in names else ["Point"]))
         shapes, source = own.geometry, pd.DataFrame(own.drop(columns="geometry"))
         names = {role: groups for role, groups in names.items() if role not in ("x", "y", "wkt")}
@@ -128,7 +130,7 @@ def read_table(
     else:
         geometry = gpd.GeoSeries([None] * len(table), table.index)
     located = gpd.GeoDataFrame(table, geometry=geometry)
-    if geometry.notna().any():
+    if not shapely.is_missing(geometry.to_numpy()).all():
         located = vectors.in_crs(located, survey_crs, name)
     taken = {role: str(header[index]) for role, index in used.items()}
     if taken:
@@ -207,13 +209,8 @@ def _body(header: list[Any], rows: Iterable[Row], sheet: Sheet, name: str) -> tu
                 f"{name}, line {line}: a quotation mark swallows the next rows. Close or remove it."
             )
         units = [str(cell).strip("()[]") for cell in _as_wide(cells, header)]
-        is_unit = [unit.lower() in METRES or is_density(unit) for unit in units]
-        if (
-            not body
-            and cells != header
-            and any(is_unit)
-            and not re.search(r"(?<![a-z^-])[0-9]", " ".join(units))
-        ):
+        is_unit = [not body and (unit.lower() in METRES or is_density(unit)) for unit in units]
+        if cells != header and any(is_unit) and not re.search(r"(?<![a-z^-])[0-9]", " ".join(units)):
             named = [
                 f"{column} ({unit})" if known else column
                 for column, unit, known in zip(header, units, is_unit, strict=True)
@@ -323,7 +320,7 @@ def _without_codes(values: pd.Series, unit: float, column: str) -> pd.Series:
 
 def lines_of(chosen: pd.Series) -> str:
     """Some rows of a table, for a message."""
-    lines = chosen.index[chosen].astype(str)
+    lines = chosen.index[chosen].get_level_values(0).unique().astype(str)
     first = ", ".join(lines[:6]) + ", …" * (len(lines) > 6)
     return f"line {first}" if len(lines) == 1 else f"{len(lines)} lines ({first})"
 

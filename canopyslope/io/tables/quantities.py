@@ -59,8 +59,8 @@ class Unit(NamedTuple):
     name: str
     factor: float = 1.0
     per_plot: bool = False
-    #: Which of "amount" and "area" the text did not state.
-    assumed: tuple[str, ...] = ()
+    #: "amount" or "area", if the text did not state that.
+    assumed: str | None = None
 
 
 def is_density(text: str) -> bool:
@@ -84,7 +84,7 @@ def read_unit(column: str, given: str | None = None) -> Unit:
     ]:
         if unit := _stated(quantity, text):
             return unit
-    per = _last(_PER, r"(?:\b|per)({})(?: ?1)?\b", text)
+    per = _area_in(text)
     hectares = ACRE if re.search(r"\b(?:tpa|baa)\b", text) else per[1] if per else 1.0
     if given is not None:  # such as board feet: only the area is converted
         own = re.split(r"(?i)\s*(?:/|\bper\b)", given)[0] + "/ha" if hectares != 1 else given
@@ -94,9 +94,9 @@ def read_unit(column: str, given: str | None = None) -> Unit:
             f"'{column}' names an area, but no known amount on it. Give both, as in --unit kg/m2 or --unit ft3/ac."
         )
     if quantity is None:
-        return Unit(None, "per ha", 1.0, not hectares, ("amount",))
+        return Unit(None, "per ha", 1.0, not hectares, "amount")
     factor = (1 / CO2_PER_CARBON if quantity == "CO₂e" else 1.0) / (hectares or 1)
-    return Unit(quantity, _KINDS[quantity].unit, factor, not hectares, ("amount",))
+    return Unit(quantity, _KINDS[quantity].unit, factor, not hectares, "amount")
 
 
 def _stated(quantity: str, text: str) -> Unit | None:
@@ -110,10 +110,15 @@ def _stated(quantity: str, text: str) -> Unit | None:
                 quantity, name, amount[1] * (2000 * _POUND if is_short else 1) / (hectares or 1), not hectares
             )
     if quantity != "stems" and (amount := _last(amounts, rf"\b({{}}) ?{_OF}\b", text)):
-        per = _last(_PER, r"\b({})\b", text.replace(amount[0], " "))
+        per = _area_in(text.replace(amount[0], " "))
         hectares = per[1] if per else 1.0
-        return Unit(quantity, name, amount[1] / (hectares or 1), not hectares, () if per else ("area",))
+        return Unit(quantity, name, amount[1] / (hectares or 1), not hectares, None if per else "area")
     return None
+
+
+def _area_in(text: str) -> tuple[str, float] | None:
+    """The area that a text names apart from any amount. `plot_agb` is not said to be for a whole plot."""
+    return _last(_PER, r"(?:\b|per)({})(?: ?1)?\b", re.sub("(?<!per )plot", "", text))
 
 
 def _last(units: dict[str, float], form: str, text: str) -> tuple[str, float] | None:
@@ -130,4 +135,4 @@ def _quantity(text: str, among: list[str]) -> str | None:
 def _plain(text: str) -> str:
     text = re.sub("(?<=[a-z])(?=[A-Z])", " ", text)
     text = "".join(c for c in unicodedata.normalize("NFKD", text).lower() if not unicodedata.combining(c))
-    return re.sub("[^a-z0-9]+", " ", text).strip()
+    return re.sub("[^a-z0-9]+", " ", text.replace("/", " per ")).strip()
