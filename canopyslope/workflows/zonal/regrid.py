@@ -36,7 +36,7 @@ def regrid(layer: Any, like: Any) -> xr.DataArray | xr.Dataset:
     if isinstance(layer, xr.Dataset):
         dims = set(map_dims(layer, "The Dataset of --layer"))
         sources = {str(name): array for name, array in layer.items() if dims <= set(array.dims)}
-    layers = {name: _opened(source) for name, source in sources.items()}
+    layers = {name: open_layer(source, "--layer") for name, source in sources.items()}
     attrs = {
         name: {key: array.attrs[key] for key in ("units", "long_name") if key in array.attrs}
         for name, array in layers.items()
@@ -48,9 +48,9 @@ def regrid(layer: Any, like: Any) -> xr.DataArray | xr.Dataset:
     return mean.rio.set_spatial_dims(*mean.dims[::-1])
 
 
-def _opened(source: Any) -> xr.DataArray:
+def open_layer(source: Any, option: str) -> xr.DataArray:
     """A run's own layer knows where it is empty, unless it has been changed since."""
-    layer = open_map(source, "--layer", band_option=None)
+    layer = open_map(source, option, band_option=None)
     name, folder = getattr(source, "encoding", {}).get("run", (None, None))
     if name is not None and name == getattr(source.data, "name", None):
         run = RunFolder.open(folder)
@@ -99,11 +99,3 @@ def _mean(overlay: Overlay, place: Place, parts: list[tuple[Window, np.ndarray]]
     for under, part in parts:
         sums[:, *under.relative_to(chunk).slices] += part
     return (sums[:1] / np.where(sums[1:] > 0, sums[1:], np.nan)).astype(np.float32)
-
-
-def one_band(raster: Any, what: str) -> xr.DataArray:
-    return open_map(raster, what, band_option=None)
-
-
-def geobox_of(raster: Any) -> GeoBox:
-    return open_grid(raster, "the map")

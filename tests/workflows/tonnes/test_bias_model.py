@@ -105,3 +105,50 @@ def test_a_foreign_file_is_refused(model, tmp_path, change, cause):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=cause):
         cs.BiasModel.load(path)
+
+
+@pytest.fixture(scope="module")
+def plain(known):
+    """The plain biomass of a run in cells of 100 m, and what `correct` makes of it."""
+    biomass = known[0].biomass.agb_plain.compute()
+    return biomass, cs.correct(biomass, Path(known[0].path).parent / "corrected.tif", run=known[0])
+
+
+def test_the_totals_carry_the_interval_of_the_bias(known, plain):
+    totals = plain[1]
+    assert (
+        totals["after_ci_low"]
+        < known[0].summary["biomass"]["agb_mg"]
+        < totals["after_ci_high"]
+        < totals["before_mg"]
+    )
+
+
+def test_heights_come_from_the_run_whatever_the_scale_of_the_map(known, plain, tmp_path, caplog):
+    halved = cs.correct(plain[0] * 0.47, tmp_path / "out.tif", run=known[0])
+    assert (halved["bias_percent"], caplog.text) == (pytest.approx(plain[1]["bias_percent"], rel=1e-4), "")
+
+
+def test_a_band_in_another_unit_with_undeclared_gaps(known, plain, tmp_path):
+    cells = plain[0] * 1000
+    cells[0, :2] = [-9999, -1]
+    bands = xr.Dataset({"error": cells * 0.3, "agb": cells.assign_attrs(units="kg ha-1")})
+    totals = cs.correct(bands, tmp_path / "out.tif", run=known[0], band="agb")
+    assert totals["before_mg"] == pytest.approx(
+        plain[1]["before_mg"] - float(plain[0][0, :2].sum()), rel=1e-4
+    )
+
+
+def test_keep_total_only_moves_biomass_to_level_ground(known, plain, tmp_path):
+    totals = cs.correct(plain[0], tmp_path / "out.tif", run=known[0], keep_total=True)
+    with rioxarray.open_rasterio(tmp_path / "out.tif") as written:
+        change = written.values[0] - plain[0].values
+    assert (change.sum(), np.abs(change).sum() / 2) == pytest.approx((0, totals["moved_mg"]), abs=0.01)
+    assert np.corrcoef(change.ravel(), known[0].biomass.mean_slope.values.ravel())[0, 1] < -0.7
+
+
+@pytest.mark.parametrize("name", ["dtm.tif", "biomass.tif"])
+def test_no_input_is_overwritten(known, other, plain, name):
+    cs.to_cog(other[0].dtm, dtm := Path(known[0].path, "dtm.tif"), overwrite=True)
+    with pytest.raises(InputError, match="its input"):
+        cs.correct(plain[0], Path(known[0].path, name), run=known[0], dtm=dtm, overwrite=True)
