@@ -32,6 +32,8 @@ def test_released_parameters_keep_their_order_and_defaults():
     for name, released in RELEASED["signatures"].items():
         now = signatures[name]
         if released is not None:
+            required = {one.rpartition(" <class")[0] + " None": one for one in released if "_empty" in one}
+            now = [required.get(one, one) for one in now]  # what was required may be left out now
             assert [parameter for parameter in now if parameter in released] == released, name
             new = [parameter for parameter in now if parameter not in released]
             assert all("KEYWORD_ONLY" in one and "_empty" not in one for one in new), name

@@ -146,11 +146,6 @@ def record_products(folder: Folder, drafts: Folder, names: Collection[str]) -> b
     return bool(new)
 
 
-def add_products(folder: Folder, names: Collection[str]) -> None:
-    """Records files that are about to be added to a finished run, so that they go when it is overwritten."""
-    record_products(folder, folder, names)
-
-
 def _work_name(manifest_name: str) -> str:
     return f".{manifest_name.removesuffix('.json')}.work"
 

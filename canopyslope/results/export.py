@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import geopandas as gpd
@@ -115,12 +114,6 @@ def _crowns(run: RunFolder) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
             for piece, number in shapes:
                 outlines[int(number)].append(shapely.geometry.shape(piece))
         yield trees, np.array([shapely.MultiPolygon(parts) for parts in outlines], object)
-
-
-def destination(
-    path: str | os.PathLike[str], suffixes: list[str], overwrite: bool
-) -> AbstractContextManager[Path]:
-    return Output(path, suffixes, overwrite).file()
 
 
 def _write_layer(

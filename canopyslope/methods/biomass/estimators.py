@@ -47,3 +47,17 @@ def external_variance(residuals: np.ndarray, clusters: np.ndarray) -> float:
     """Of the mean residual, as if the model had come from elsewhere."""
     totals = np.bincount(np.unique(clusters, return_inverse=True)[1], residuals - residuals.mean())
     return float(np.sum(totals**2) * len(totals) / (len(totals) - 1) / len(residuals) ** 2)
+
+
+def rmse(residuals: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(residuals**2)))
+
+
+def rmse_difference(
+    first: np.ndarray, second: np.ndarray, clusters: np.ndarray
+) -> tuple[float, float, float]:
+    """The first RMSE minus the second, and its 95 % interval, from two models' residuals on the same plots."""
+    both = rmse(first) + rmse(second) or 1.0  # a − b = (a² − b²) / (a + b)
+    half = stdtrit(clusters.max(), 0.975) * np.sqrt(external_variance(first**2 - second**2, clusters)) / both
+    difference = rmse(first) - rmse(second)
+    return difference, difference - half, difference + half

@@ -2,38 +2,39 @@
 
     y = exp(β₀ + Σ βᵢ·termᵢ)
 
-The terms are logarithms or shares, so this is a power law. It is fitted to y itself, with a variance that grows
+Most terms are logarithms, so this is a power law. It is fitted to y itself, with a variance that grows
 with the mean (quasi-Poisson). Unlike a fit to ln y it then has no bias to correct on the way back, and takes 0.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+#: How each term follows from its variable, and what that is.
 TERMS = {
-    "mean_height": "ln(1 + mean canopy height in m)",
-    "rms_height": "ln(1 + root mean square of the canopy height in m)",
-    "tree_biomass": "ln(1 + uncalibrated biomass of the trees in Mg/ha)",
-    "tree_density": "ln(10 + trees a hectare)",
-    "tree_height": "ln(1 + mean height of the trees in m)",
-    "roughness": "ln(1 + standard deviation of the canopy height in m)",
-    "cover_2": "share of the canopy above 2 m",
-    "cover_10": "share of the canopy above 10 m",
-    "cover_20": "share of the canopy above 20 m",
+    "mean_height": ("ln(1 + {})", "mean canopy height in m"),
+    "rms_height": ("ln(1 + {})", "root mean square of the canopy height in m"),
+    "tree_biomass": ("ln(1 + {})", "uncalibrated biomass of the trees in Mg/ha"),
+    "tree_density": ("ln(10 + {})", "trees a hectare"),
+    "tree_height": ("ln(1 + {})", "mean height of the trees in m"),
+    "roughness": ("ln(1 + {})", "standard deviation of the canopy height in m"),
+    "cover_2": ("{}", "share of the canopy above 2 m"),
+    "cover_10": ("{}", "share of the canopy above 10 m"),
+    "cover_20": ("{}", "share of the canopy above 20 m"),
+    "slope": ("tan({})", "mean slope of the ground in degrees"),
 }
 #: A model starts with one of these, which fall to 0 on bare ground. Its other terms are held to the plots' range.
 SIZES = ("mean_height", "rms_height", "tree_biomass")
 _MOST_TERMS, _PLOTS_PER_TERM, _FOLDS = 3, 10, 20
 
 
-def terms_of(cells: pd.DataFrame, trees: pd.DataFrame, cell_area: float) -> pd.DataFrame:
-    """From the sums of a height layer, and the count, heights and kilograms of the trees, in plots or map cells."""
-    shares, trees = cells.div(cells["cells"], axis=0), trees.reindex(cells.index, fill_value=0).astype(float)
-    hectares = cells["cells"] * cell_area / 10_000
+def terms_of(cells: pd.DataFrame, trees: pd.DataFrame, slope: Any, cell_area: float) -> pd.DataFrame:
+    """A column for each of TERMS, from the sums of a height layer, those of the trees, and the mean slope."""
+    shares, hectares = cells.div(cells["cells"], axis=0), cells["cells"] * cell_area / 10_000
     terms = {
         "mean_height": np.log1p(shares["sum"]),
         "rms_height": np.log1p(np.sqrt(shares["squares"])),
@@ -41,8 +42,19 @@ def terms_of(cells: pd.DataFrame, trees: pd.DataFrame, cell_area: float) -> pd.D
         "tree_density": np.log(10 + trees["count"] / hectares),
         "tree_height": np.log1p(trees["height"] / trees["count"].clip(lower=1)),
         "roughness": np.log1p(np.sqrt((shares["squares"] - shares["sum"] ** 2).clip(lower=0))),
-    }
-    return pd.DataFrame(terms | {f"cover_{level}": shares[f"above {level}"] for level in (2, 10, 20)})
+        "slope": np.tan(np.radians(slope)),
+    } | {f"cover_{level}": shares[f"above {level}"] for level in (2, 10, 20)}
+    return pd.DataFrame(terms)[list(TERMS)]
+
+
+def formula(coefficients: dict[str, float]) -> str:
+    """The model as text, in the variables of TERMS."""
+    added = [
+        f" {'+−'[int(b < 0)]} {abs(b):.4g}·{TERMS[name][0].format(name)}"
+        for name, b in coefficients.items()
+        if name != "intercept"
+    ]
+    return f"exp({coefficients['intercept']:.4g}{''.join(added)})"
 
 
 class AreaModel(NamedTuple):
@@ -68,7 +80,7 @@ class AreaModel(NamedTuple):
             options = [
                 (*best.chosen, new)
                 for new, name in enumerate(TERMS)
-                if name not in SIZES[:2] and new not in best.chosen
+                if name not in SIZES[:2] and new not in best.chosen and np.ptp(terms[:, new]) > 0
             ]
         assert best is not None
         return best
@@ -83,12 +95,6 @@ class AreaModel(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [list(TERMS)[index] for index in self.chosen]
-
-    @property
-    def formula(self) -> str:
-        terms = zip(self.names, self.coefficients[1:], strict=True)
-        added = "".join(f" {'+−'[int(b < 0)]} {abs(b):.4g}·{name}" for name, b in terms)
-        return f"exp({self.coefficients[0]:.4g}{added})"
 
     def design(self, terms: np.ndarray) -> np.ndarray:
         held = np.clip(terms[:, self.chosen], self.low, self.high)
@@ -119,13 +125,21 @@ def solve(design: np.ndarray, y: np.ndarray) -> np.ndarray:
     return coefficients
 
 
-def nested_predictions(terms: np.ndarray, y: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """Each plot by a model whose terms were chosen, and fitted, without its fold. A cluster stays together."""
+def held_out(
+    terms: np.ndarray, y: np.ndarray, clusters: np.ndarray, chosen: tuple[int, ...] = ()
+) -> np.ndarray:
+    """Each plot by a model that was fitted without its fold. A cluster stays together.
+
+    Unless they are `chosen`, the terms too are selected without the fold, which is called nested.
+    """
     means = np.bincount(clusters, y) / np.bincount(clusters)
     folds, predicted = (np.argsort(np.argsort(means, kind="stable")) % _FOLDS)[clusters], np.zeros(len(y))
     for held in (folds == fold for fold in np.unique(folds)):
-        if y[~held].any():
-            predicted[held] = AreaModel.select(terms[~held], y[~held]).predict(terms[held])
+        if (seen := y[~held]).any():
+            model = (
+                AreaModel.fit(terms[~held], seen, chosen) if chosen else AreaModel.select(terms[~held], seen)
+            )
+            predicted[held] = model.predict(terms[held])
     return predicted
 
 

@@ -2,318 +2,254 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from canopyslope import __version__
-from canopyslope.engine.ledger import add_products
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
-from canopyslope.io.storage.folder import plain_json
-from canopyslope.io.tables.field import FieldTable
-from canopyslope.io.tables.inventory import read_field, read_plots
+from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.writers.cog import store_to_cog
 from canopyslope.io.writers.parquet import write_arrays
 from canopyslope.io.writers.zarr_store import MapStore
-from canopyslope.methods.biomass.calibrated import Calibrated
-from canopyslope.methods.biomass.estimators import external_variance
-from canopyslope.methods.biomass.regression import TERMS, AreaModel, nested_predictions, terms_of
+from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND, Calibrated, Plots
+from canopyslope.methods.biomass.carbon import CARBON_FRACTION, carbon_of
+from canopyslope.methods.biomass.estimators import external_variance, rmse, rmse_difference
+from canopyslope.methods.biomass.regression import TERMS, AreaModel, held_out
 from canopyslope.report.page import refresh_report
-from canopyslope.results.folder import RunFolder
+from canopyslope.results.folder import RunFolder, digest
 from canopyslope.results.run import RunLike, folder_of
 from canopyslope.results.styles import style_raster
 from canopyslope.settings import check_choice
-from canopyslope.workflows.field import sites
-from canopyslope.workflows.tonnes.field_biomass import plot_biomass
-from canopyslope.workflows.zonal import sums as zonal
+from canopyslope.workflows.tonnes import calibration as saved
+from canopyslope.workflows.tonnes.audit import input_record, kept_warnings
+from canopyslope.workflows.tonnes.calibration import Calibration, Squares, Summary
+from canopyslope.workflows.tonnes.canopy import canopy_of, cell_area
+from canopyslope.workflows.tonnes.sample import Options, Sample, read_sample
+from canopyslope.workflows.zonal.tables import Zonal, open_zonal, require_layers
 
-FEWEST_PLOTS, FEWEST_CLUSTERS = 8, 4
-_LEAST_COVER = 0.7
-_UNITS = {
-    r"agb|biom": "Mg/ha",
-    r"basal|^ba?$|^g(_|$)": "m²/ha",
-    r"vol": "m³/ha",
-    r"carbon": "Mg C/ha",
-    r"stems|dens": "1/ha",
-}
 ESTIMATORS = {
-    "model": "The estimator is model-based: it assumes that the model holds everywhere, and that residuals are "
-    "independent from place to place. The plots need not be a random sample.",
+    "model": "The estimator is model-based: it assumes that the plots are typical of the survey, though they need not "
+    "be a random sample. A stand's interval allows for an error that is common to the whole stand.",
     "assisted": "The estimator is model-assisted (Mandallaz 2013): it assumes that the plots are a probability sample "
-    "of the survey with equal weights, and then holds even if the model is wrong.",
+    f"with equal weights. The survey's interval, and those of stands with {PLOTS_FOR_A_STAND} plots or clusters, then "
+    "hold even if the model is wrong. Stands with fewer rely on the model.",
 }
-
-
-class Calibration(NamedTuple):
-    """The content of `calibration.json`, and the bands of `calibrated.tif`."""
-
-    summary: dict[str, Any]
-    maps: xr.Dataset
-
-
-class Sample(NamedTuple):
-    """The usable plots, with their terms from corrected and from plain heights."""
-
-    source: str
-    rows: pd.DataFrame
-    terms: np.ndarray
-    plain_terms: np.ndarray
-    clusters: np.ndarray
-    left_out: int
-    warnings: list[str]
+_CHUNK = 512  # squares
 
 
 def calibrate(
     run: RunLike,
-    plots: Any,
+    plots: Any = None,
     field: Any = None,
     *,
+    model: Any = None,
     target: str | None = None,
     unit: str | None = None,
     estimator: str = "model",
     equation: Any = None,
     wood_density: float | None = None,
+    stems: Any = None,
+    census: int | str | None = None,
     radius: float | None = None,
     side: float | None = None,
     plots_columns: Any = None,
     plots_crs: Any = None,
     field_columns: Any = None,
     field_crs: Any = None,
+    field_units: Any = None,
+    quiet: bool = False,
 ) -> Calibration:
     """Fit a run's corrected heights and trees to plots, and write the model and its map into the run's folder.
 
-    The `target` is a column of the plots, for each hectare and in `unit`. Without one, biomass is summed from the
-    `field` trees: by Chave et al. (2014) with `wood_density`, or by an `equation`, which is (a, b, c) of a·D^b·H^c
-    or a function from centimetres and metres to kilograms. `estimator` is "model", or "assisted" for plots that
-    are a probability sample. The other arguments are as for `plots`.
+    The `target` is a column of the plots. It is converted from the `unit` that is given or that its name states, such
+    as kg/ha. Without one, biomass is summed from the `field` trees: by Chave et al. (2014) with `wood_density` in
+    g/cm³ (0.6), or by an `equation`, which is (a, b, c) of a·D^b·H^c or a function from centimetres and metres to
+    kilograms. `field_units` are as in {"dbh": "mm"}. `stems` is "live" (the default), "all", or the values of their
+    status that count. Of several censuses, that nearest to `census` is used, or else the last. `estimator` is "model",
+    or "assisted" for plots that are a probability sample. The other arguments are as for `plots`.
+
+    In place of all these, `model` is another run's calibration, or the path of its calibration.json.
     """
-    run = folder_of(run)
+    given = locals()
+    options, run = Options(*(given[name] for name in Options._fields)), folder_of(run)
     check_choice("--estimator", estimator, list(ESTIMATORS))
-    zonal.require_layers(run, ["chm", "chm_corrected"])
-    if (target is None) == (field is None):
+    require_layers(run, ["chm_corrected"] if plots is None else ["chm", "chm_corrected"])
+    if (plots is None) == (model is None):
         raise InputError(
-            "Give either --target, a column of the plots, or --field, trees to sum their biomass from."
+            "Give either --plots to fit a model to, or --model, the calibration.json of another run."
         )
-    if field is None and any(
-        option is not None for option in (equation, wood_density, field_columns, field_crs)
-    ):
-        raise InputError(
-            "--equation, --wood-density and the options of --field are for field trees. Leave them out."
+    with kept_warnings() as warnings, open_zonal(run, quiet=quiet) as zonal:
+        if model is None:
+            summary = _fitted(zonal, read_sample(zonal, plots, field, options), estimator)
+        elif needless := [name for name in ("field", *Options._fields) if given[name] is not None]:
+            raise InputError(
+                f"--{needless[0].replace('_', '-')} is for fitting, and a --model is fitted. Leave it out."
+            )
+        else:
+            summary = _borrowed(run, model.summary if isinstance(model, Calibration) else model)
+        squares, beyond = _apply(zonal, summary)
+    summary = plain_json(summary | {"warnings": [*summary.get("warnings", []), *warnings]})
+
+    with run.writing([plots, field, model]) as drafts:
+        _write_map(drafts, run, summary, squares, beyond)
+        write_arrays(drafts, run.CALIBRATION_CELLS, squares._asdict())
+        drafts.write_json(run.CALIBRATION, summary)
+        if (view := run.added(run.STANDS_VIEW)) and view.get("calibration") != digest(summary):
+            log.info(
+                "The stands were made before this calibration. Make them again with `canopyslope stands`."
+            )
+        refresh_report(run)
+    return Calibration(summary, run.bands(run.CALIBRATED))
+
+
+def _fitted(zonal: Zonal, sample: Sample, estimator: str) -> Summary:
+    """The summary of a new model, but for the survey's figures."""
+    run, rows, clusters = zonal.run, sample.plots.rows, sample.clusters
+    y, places = rows["target"].to_numpy(float), rows.centroid.get_coordinates().to_numpy()
+    side = max(round(np.sqrt(10_000 * rows["plot_ha"].median() / cell_area(run))), 1)
+    model, nested = AreaModel.select(sample.terms, y), held_out(sample.terms, y, clusters)
+    plots, plot_ha = Plots(model.design(sample.terms), y, clusters), side**2 * cell_area(run) / 10_000
+    calibrated = Calibrated.fit(plots, nested, places * metres_per_unit(run.geobox), plot_ha)
+    if (error := rmse(nested - y)) > y.std(ddof=1):
+        log.warning(
+            f"The model predicts new plots no better than their mean does. Check the positions and the values in "
+            f"{sample.plots.name}."
         )
-    given = read_plots(run.geobox, plots, radius, side, plots_columns, plots_crs, target)
-    given.rows["m2"] = given.rows.area * metres_per_unit(run.geobox) ** 2
-    if field is not None:
-        trees = read_field(run.geobox, field, [["dbh"]], field_columns, field_crs)
-        given.rows["target"] = plot_biomass(given, trees, equation, wood_density) / (
-            given.rows["m2"] / 10_000
-        )
-    name = target or "biomass"
-    unit = unit or next(
-        (usual for words, usual in _UNITS.items() if re.search(words, name.lower())), "per ha"
-    )
-    sample = _sample(run, given, name, from_field=field is not None)
-    side = max(round(np.sqrt(sample.rows["m2"].median() / _cell_area(run))), 1)
-    squares, cells = _square_terms(run, side)
-
-    y, terms = sample.rows["target"].to_numpy(float), squares.to_numpy()
-    model, nested = AreaModel.select(sample.terms, y), nested_predictions(sample.terms, y, sample.clusters)
-    at_plots = (
-        model.design(sample.terms),
-        y,
-        nested,
-        sample.clusters,
-        sample.rows.centroid.get_coordinates().to_numpy(),
-    )
-    calibrated = Calibrated(*at_plots, squares.index.to_numpy(), model.design(terms), np.array(side))
-    beyond = model.extrapolates(terms)
-
-    summary = {"format_version": 1, "canopyslope": __version__, "target": name, "unit": unit}
-    summary |= _summary(run, sample, model, calibrated, estimator, _survey(run, calibrated, cells, beyond))
-    _save(run, summary := plain_json(summary), calibrated, beyond)
-    return Calibration(summary, run.bands(RunFolder.CALIBRATED))
-
-
-def _survey(
-    run: RunFolder, calibrated: Calibrated, cells: np.ndarray, beyond: np.ndarray
-) -> dict[str, float]:
-    """The mean and the total of the whole survey, with their intervals."""
-    whole = calibrated.by_model(np.zeros(len(cells), int), calibrated.squares, cells, 1)
-    mean = {key: float(value[0]) for key, value in whole.interval(calibrated.freedom).items()}
-    hectares = cells.sum() * _cell_area(run) / 10_000
-    total = {
-        "total" if key == "estimate" else f"total_{key}": hectares * value for key, value in mean.items()
+    counts = {"count": len(y), "clusters": clusters.max() + 1, "left_out": sample.left_out}
+    each = {"plot": rows["plot"].tolist(), "cluster": clusters, "observed": y, "predicted": nested}
+    each |= {"x": places[:, 0], "y": places[:, 1], "design": plots.design}
+    return {
+        "format_version": saved.FORMAT_VERSION,
+        "canopyslope": __version__,
+        "target": sample.record["options"]["target"] or "biomass",
+        "unit": sample.unit,
+        "survey": {},
+        "nested_rmse": error,
+        "nested_rmse_uncorrected": rmse(held_out(sample.plain_terms, y, clusters) - y),
+        "nested_r2": 1 - error**2 / y.var(),
+        "rmse": rmse(model.predict(sample.terms) - y),
+        "model": saved.model_entry(model, calibrated),
+        "residuals": saved.residuals_entry(calibrated.residuals),
+        "correction": _like_with_like(zonal, sample, model, side),
+        "estimator": {"name": estimator, "degrees_of_freedom": calibrated.freedom},
+        "inputs": sample.record["inputs"],
+        "options": {"estimator": estimator} | sample.record["options"],
+        "fitted_on": saved.conditions(run),
+        "plots": {"source": sample.plots.name, "crs": run.summary["grid"]["crs"]} | counts | each,
     }
-    return mean | total | {"area_ha": hectares, "extrapolated_share": np.average(beyond, weights=cells)}
 
 
-def _summary(
-    run: RunFolder,
-    sample: Sample,
-    model: AreaModel,
-    calibrated: Calibrated,
-    estimator: str,
-    survey: dict[str, float],
-) -> dict[str, Any]:
-    y, rmse, warnings = calibrated.observed, calibrated.nested_rmse, list(sample.warnings)
+def _like_with_like(zonal: Zonal, sample: Sample, model: AreaModel, side: int) -> Summary:
+    """What the correction changes when the model's own terms are taken from plain heights instead."""
+    y, clusters = sample.plots.rows["target"].to_numpy(float), sample.clusters
+    after, before = (
+        held_out(terms, y, clusters, model.chosen) - y for terms in (sample.terms, sample.plain_terms)
+    )
+    difference, low, high = rmse_difference(before, after, clusters)
+    squares = canopy_of(zonal, None, side, plain=True, slope="slope" in model.names)
+    plain = AreaModel.fit(sample.plain_terms, y, model.chosen).predict(squares[list(TERMS)].to_numpy())
+    outcome = (
+        "is within chance"
+        if low <= 0 <= high
+        else f"favours the {'corrected' if low > 0 else 'plain'} heights"
+    )
+    return {
+        "rmse": rmse(after),
+        "rmse_uncorrected": rmse(before),
+        "difference": difference,
+        "ci_low": low,
+        "ci_high": high,
+        "total_uncorrected": plain @ squares["hectares"].to_numpy(),
+        "verdict": f"With these same terms, the RMSE is {rmse(after):,.2f} {sample.unit} from corrected heights and "
+        f"{rmse(before):,.2f} from plain ones. The difference of {difference:+z,.2f} (95 %: {low:+z,.2f} to "
+        f"{high:+z,.2f}) {outcome}.",
+    }
+
+
+def _borrowed(run: RunFolder, source: Any) -> Summary:
+    """The summary of another run's model. What that was fitted from moves into the record of this input."""
+    summary = saved.read_saved(source, run)
+    saved.warn_of_differences(summary, run)
+    require_layers(run, ["mean_slope"] if "slope" in summary["model"]["variables"] else [])
+    origin = {key: summary[key] for key in ("canopyslope", "inputs", "options", "warnings") if key in summary}
+    if "correction" in summary:
+        summary["correction"] = {
+            key: value for key, value in summary["correction"].items() if key != "total_uncorrected"
+        }
+    own = {"inputs": {"model": input_record(source) | origin}, "options": {}, "warnings": []}
+    if origin.get("warnings"):
+        log.info(f"The model was made with warnings: {' '.join(origin['warnings'])}")
+    return summary | own | {"format_version": saved.FORMAT_VERSION, "canopyslope": __version__}
+
+
+def _apply(zonal: Zonal, summary: Summary) -> tuple[Squares, np.ndarray]:
+    """Puts the survey's figures into the summary. Gives its squares, and which of them are unlike any plot."""
+    run, (model, calibrated), plots = zonal.run, saved.model_of(summary), summary["plots"]
+    side = max(round(summary["model"]["cell_size"] / np.sqrt(cell_area(run))), 1)
+    canopy = canopy_of(zonal, None, side, slope="slope" in model.names)
+    terms, hectares = canopy[list(TERMS)].to_numpy(), canopy["hectares"].to_numpy()
+    squares, beyond = Squares(canopy.index.to_numpy(), model.design(terms), side), model.extrapolates(terms)
+    is_own = "model" not in summary["inputs"]
+    plots["in_survey"] = plots["count"] if is_own else np.isfinite(squares.plots_in(run, summary)[:, 0]).sum()
+    sampled = np.array([plots["in_survey"] / plots["count"]])
+
+    whole = calibrated.means(np.zeros(len(terms), int), squares.square_design, hectares, sampled)
+    survey = {key: float(value[0]) for key, value in whole.interval(calibrated.freedom).items()}
+    survey |= {
+        "total" if key == "estimate" else f"total_{key}": hectares.sum() * survey[key] for key in survey
+    }
+    survey |= carbon_of(survey, summary["unit"])
+    survey |= {"area_ha": hectares.sum(), "extrapolated_share": np.average(beyond, weights=hectares)}
     if (share := survey["extrapolated_share"]) > 0.4:
-        warnings.append(
+        log.warning(
             f"{share:.0%} of the survey is unlike any plot, which the interval does not allow for. Add plots there."
         )
-    if rmse > y.std(ddof=1):
-        warnings.append(
-            f"The model predicts new plots no better than their mean does. Check the positions in {sample.source}."
-        )
-    for warning in warnings:
-        log.warning(warning)
-    if estimator == "assisted":
-        survey["external_variance"] = external_variance(y - calibrated.fitted, sample.clusters)
-    uncorrected = nested_predictions(sample.plain_terms, y, sample.clusters)
-    plots = {
-        "source": sample.source,
-        "count": len(y),
-        "clusters": sample.clusters.max() + 1,
-        "left_out": sample.left_out,
-    }
-    return {
-        "nested_rmse": rmse,
-        "nested_rmse_uncorrected": np.sqrt(np.mean((uncorrected - y) ** 2)),
-        "nested_r2": 1 - rmse**2 / y.var(),
-        "rmse": np.sqrt(np.mean((calibrated.fitted - y) ** 2)),
-        "model": {
-            "formula": model.formula,
-            "coefficients": dict(zip(["intercept", *model.names], model.coefficients, strict=True)),
-            "covariance": calibrated.of_coefficients,
-            "terms": {term: TERMS[term] for term in model.names},
-            "range": dict(zip(model.names, zip(model.low, model.high, strict=True), strict=True)),
-            "cell_size": calibrated.side * np.sqrt(_cell_area(run)),
-        },
-        "estimator": {
-            "name": estimator,
-            "assumes": ESTIMATORS[estimator],
-            "degrees_of_freedom": calibrated.freedom,
-        },
-        "survey": survey,
-        "plots": plots
-        | {"plot": sample.rows["plot"].tolist(), "observed": y, "predicted": calibrated.nested},
-        "warnings": warnings,
-    }
 
-
-def _cell_area(run: RunFolder) -> float:
-    size = run.summary["grid"]["cell_size"]
-    return size["x"] * size["y"]
-
-
-def _plot_terms(run: RunFolder, given: FieldTable, plain: bool) -> pd.DataFrame:
-    """Each plot's terms and surveyed `area` in m². In a run of format 1, the CHM tops stand in for plain trees."""
-    spans, layer = zonal.polygon_spans(run, given.rows.geometry), "chm" if plain else "chm_corrected"
-    cells = zonal.cell_sums(run, [layer], spans)[layer].droplevel("square")
-    if plain and not run.has_plain_trees:
-        trees = zonal.trees_in(run, spans, ["height", "height_chm", "agb_chm"])
-        trees = trees.assign(height=trees["height_chm"].fillna(trees["height"]), agb=trees["agb_chm"])
-    else:
-        trees = zonal.trees_in(run, spans, ["height", "agb"], plain)
-    terms = terms_of(cells, trees.assign(count=1).groupby("zone").sum(), _cell_area(run))
-    return (
-        terms.assign(area=cells["cells"] * _cell_area(run))
-        .reindex(range(len(given.rows)))
-        .set_axis(given.rows.index)
+    # Plots are a probability sample only of the ground that they were drawn from.
+    is_same = is_own or (
+        sampled == 1 and np.isclose(survey["area_ha"], summary["survey"].get("area_ha", 0), 0.01)
     )
+    name = summary["estimator"]["name"] if is_same else "model"
+    if name == "assisted":
+        design, observed, clusters = saved.plots_of(summary)
+        survey["external_variance"] = external_variance(
+            observed - np.exp(design @ model.coefficients), clusters
+        )
+    estimator = summary["estimator"] | {"name": name, "assumes": ESTIMATORS[name]}
+    summary |= {"survey": survey, "estimator": estimator, "carbon_fraction": CARBON_FRACTION}
+    return squares, beyond
 
 
-def _square_terms(run: RunFolder, side: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """The terms of each square that has data, and its count of cells."""
-    cells = zonal.cell_sums(run, ["chm_corrected"], None, side)["chm_corrected"].droplevel("zone")
-    parts = [
-        trees[["height", "agb"]]
-        .assign(count=1)
-        .groupby(zonal.square_of(trees["row"], trees["col"], side, run.geobox.width))
-        .sum()
-        for trees in zonal.trees_of(run, ["height", "agb"])
-    ]
-    trees = (
-        pd.concat(parts).groupby(level=0).sum() if parts else pd.DataFrame(columns=["height", "agb", "count"])
+def _write_map(
+    drafts: Folder, run: RunFolder, summary: Summary, squares: Squares, beyond: np.ndarray
+) -> None:
+    """Only the chunks that have squares are ever made."""
+    calibrated, unit, (numbers, design, side) = saved.model_of(summary)[1], summary["unit"], squares
+    each = calibrated.means(
+        np.arange(len(design)), design, np.full(len(design), calibrated.plot_ha), np.zeros(len(design))
     )
-    return terms_of(cells, trees, _cell_area(run)), cells["cells"].to_numpy()
-
-
-def _sample(run: RunFolder, given: FieldTable, target: str, from_field: bool) -> Sample:
-    after, before = (_plot_terms(run, given, plain) for plain in (False, True))
-    cover = after["area"] / given.rows["m2"]
-    if not cover.any():
-        raise sites.nothing_inside(run, given, "--plots")
-    values, warnings = given.rows["target"], []
-    reasons = {
-        "lie outside the survey": cover.isna(),
-        f"have data on less than {_LEAST_COVER:.0%} of their area": cover < _LEAST_COVER,
-        "have no field tree" if from_field else f"have no {target}, or a negative one": ~(values >= 0),
-    }
-    for why, left_out in reasons.items():
-        if left_out.any():
-            names = ", ".join(given.rows["plot"][left_out][:5]) + (", …" if left_out.sum() > 5 else "")
-            warnings.append(
-                f"{given.name}: {left_out.sum()} of {len(values)} plots {why}, and are left out: {names}."
-            )
-    usable = (cover >= _LEAST_COVER) & (values >= 0)
-    if usable.sum() < FEWEST_PLOTS:
-        too_few = f"{given.name} has {usable.sum()} usable plots, and a calibration needs {FEWEST_PLOTS}. Add plots."
-        raise InputError(" ".join([too_few, *warnings]))
-    if values[usable].nunique() == 1:
-        raise InputError(
-            f"All plots of {given.name} have the same {target}, so there is nothing to fit. Check that column."
-        )
-    rows = given.rows[usable]
-    labels = rows.get("cluster", pd.Series(None, rows.index, object))
-    clusters = pd.factorize(labels.where(labels.notna(), pd.Series(list(enumerate(labels)), rows.index)))[0]
-    if clusters.max() + 1 < FEWEST_CLUSTERS:
-        raise InputError(
-            f"The plots of {given.name} lie in {clusters.max() + 1} clusters, and an error cannot be told from "
-            f"fewer than {FEWEST_CLUSTERS}. Add clusters, or rename the column if the plots are independent."
-        )
-    terms, plain_terms = (table[usable][list(TERMS)].to_numpy() for table in (after, before))
-    return Sample(given.name, rows, terms, plain_terms, clusters, int((~usable).sum()), warnings)
-
-
-def _save(run: RunFolder, summary: dict[str, Any], calibrated: Calibrated, beyond: np.ndarray) -> None:
-    folder, side, count, unit = run.files, int(calibrated.side), len(calibrated.squares), summary["unit"]
-    shape = -(-run.geobox.height // side), -(-run.geobox.width // side)
-    geobox = GeoBox(shape, run.geobox.transform @ Affine.scale(side), run.geobox.crs)
-    each = calibrated.by_model(np.arange(count), calibrated.squares, np.full(count, side**2), count)
     bands = {
         "estimate": (each.value, {"units": unit, "long_name": f"Calibrated {summary['target']}"}),
         "standard_error": (np.sqrt(each.variance), {"units": unit, "long_name": "Of one cell's estimate"}),
         "extrapolated": (beyond, {"units": "1", "long_name": "1 where a term lies outside the plots' range"}),
     }
-    files = [RunFolder.CALIBRATION, RunFolder.CALIBRATED, RunFolder.CALIBRATION_CELLS]
-    with folder.expecting_to_write(), folder.scratch(RunFolder.CALIBRATION) as scratch:
-        add_products(folder, files)
-        store = MapStore.create(
-            scratch / "bands.zarr", geobox, {name: ("f4", attrs) for name, (_, attrs) in bands.items()}, 512
-        )
-        rows, cols = np.divmod(calibrated.squares, shape[1])
-        chunks = pd.DataFrame({"row": rows // 512, "col": cols // 512}).groupby(["row", "col"]).indices
+    shape = -(-run.geobox.height // side), -(-run.geobox.width // side)
+    geobox = GeoBox(shape, run.geobox.transform @ Affine.scale(side), run.geobox.crs)
+    rows, cols = np.divmod(numbers, shape[1])
+    chunks = pd.DataFrame({"row": rows // _CHUNK, "col": cols // _CHUNK}).groupby(["row", "col"]).indices
+    with drafts.scratch("chunks") as scratch:
+        layers = {name: ("f4", attrs) for name, (_, attrs) in bands.items()}
+        store = MapStore.create(scratch / "bands.zarr", geobox, layers, _CHUNK)
         for chunk, own in chunks.items():
             window = store.chunk_window(*chunk)
             for name, (values, _) in bands.items():
                 cells = np.full(window.shape, np.nan, np.float32)
                 cells[rows[own] - window.top, cols[own] - window.left] = values[own]
                 store.write(name, window, cells)
-        # It comes last, and so never vouches for the files of another model.
-        folder.remove(RunFolder.CALIBRATION)
-        store_to_cog(store, list(bands), folder, RunFolder.CALIBRATED)
-        style_raster(folder, RunFolder.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
-        write_arrays(folder, RunFolder.CALIBRATION_CELLS, asdict(calibrated))
-        if view := run.added(RunFolder.STANDS_VIEW):
-            folder.write_json(RunFolder.STANDS_VIEW, view | {"calibrated": False})
-            log.info(
-                "The stands were made before this calibration. Make them again with `canopyslope stands`."
-            )
-        folder.write_json(RunFolder.CALIBRATION, summary)
-    refresh_report(run)
+        store_to_cog(store, list(bands), drafts, run.CALIBRATED)
+    style_raster(drafts, run.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))

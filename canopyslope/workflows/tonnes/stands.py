@@ -11,22 +11,26 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from canopyslope.engine.ledger import add_products
+from canopyslope import __version__
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit
 from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.output import Output
+from canopyslope.io.tables.footprints import own_columns
 from canopyslope.io.tables.vectors import name_of, read_polygons
-from canopyslope.io.writers.parquet import read_arrays
-from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND, Calibrated
+from canopyslope.methods.biomass.calibrated import PLOTS_FOR_A_STAND
+from canopyslope.methods.biomass.carbon import CARBON_FRACTION, CO2_PER_CARBON, carbon_of
+from canopyslope.methods.correction.uncertainty import bias_interval
 from canopyslope.report.page import refresh_report
 from canopyslope.report.stands import stands_view
-from canopyslope.results.export import destination, write_stands
-from canopyslope.results.folder import RunFolder
+from canopyslope.results.export import write_stands
+from canopyslope.results.folder import RunFolder, digest
 from canopyslope.results.run import RunLike, folder_of
-from canopyslope.workflows.zonal import sums as zonal
+from canopyslope.workflows.tonnes.audit import input_record
+from canopyslope.workflows.tonnes.calibration import Squares, Summary, model_of, plots_of, read_own
+from canopyslope.workflows.tonnes.canopy import cell_area
+from canopyslope.workflows.zonal.tables import Zonal, open_zonal, require_layers
 
-CARBON_FRACTION = 0.47
-_CO2_PER_CARBON = 44 / 12
 _TOP_TREES = 100  # the tallest of each hectare make the top height
 
 
@@ -37,12 +41,13 @@ def stands(
     *,
     carbon_fraction: float = CARBON_FRACTION,
     overwrite: bool = False,
+    quiet: bool = False,
 ) -> gpd.GeoDataFrame:
     """A row for each polygon, with its own attributes, written to the run's folder as stands.csv and stands.gpkg.
 
     `stands` is a vector file or a GeoDataFrame in any CRS. A tree belongs to each polygon that holds its apex, and
-    on a shared border to one of them. After `calibrate`, each row also has the estimate and its 95 % interval.
-    `output` names one more .gpkg or .csv file to write.
+    on a shared border to one of them. After `calibrate`, each row leads with its calibrated total, carbon and CO₂e,
+    and their 95 % intervals. `output` names one more .gpkg or .csv file to write.
     """
     run = folder_of(run)
     if not 0 < carbon_fraction <= 1:
@@ -51,64 +56,58 @@ def stands(
         )
     # Any layer with gaps tells what was surveyed.
     layers = [name for name in ("chm", "chm_corrected", "mean_slope") if name in run.summary["layers"]]
-    zonal.require_layers(run, ["chm_corrected"] if "chm" not in layers else [])
-    url = None if output is None else Folder(output).url
-    if url in (run.files.locate(RunFolder.STANDS_CSV), run.files.locate(RunFolder.STANDS_GPKG)):
-        output = None
-    elif isinstance(stands, str | os.PathLike) and url == Folder(stands).url:
-        raise InputError(f"The output would replace its input {name_of(stands)}. Choose another name.")
-    copy = None if output is None else destination(output, [".gpkg", ".csv"], overwrite)
-    polygons, calibration = read_polygons(stands, run.crs), run.added(RunFolder.CALIBRATION)
-    calibrated = Calibrated(**read_arrays(run.files, RunFolder.CALIBRATION_CELLS)) if calibration else None
+    require_layers(run, ["chm_corrected"] if "chm" not in layers else [])
+    own_files, copy = (run.STANDS_CSV, run.STANDS_GPKG), None
+    if output is not None and Folder(output).url not in map(run.files.locate, own_files):
+        copy = Output(output, [".gpkg", ".csv"], overwrite, [stands, run.own_files])
+    polygons, calibration = read_polygons(stands, run.crs), read_own(run)
+    shapes = polygons.geometry.to_numpy()
 
-    spans = zonal.polygon_spans(run, polygons.geometry)
-    sums = zonal.cell_sums(run, layers, spans, int(calibrated.side) if calibrated else None)
-    if sums.empty:
-        raise InputError(
-            f"No polygon of {name_of(stands)} overlaps the survey. Check that they belong to it, and their CRS."
-        )
-    table = _measure(
-        run, polygons, spans, sums.groupby("zone").sum().reindex(range(len(polygons)), fill_value=0)
-    )
+    with open_zonal(run, quiet=quiet) as zonal:
+        sums = zonal.sums(shapes, layers, calibration[1].side if calibration else None)
+        if sums.empty:
+            raise InputError(
+                f"No polygon of {name_of(stands)} overlaps the survey. Check that they belong to it, and their CRS."
+            )
+        table = _measure(zonal, shapes, sums.groupby("zone").sum().reindex(range(len(shapes)), fill_value=0))
     table["carbon_mg"] = carbon_fraction * table["agb_mg"]
-    table["co2e_mg"], table["agb_basis"] = _CO2_PER_CARBON * table["carbon_mg"], "uncalibrated"
-    if calibration and calibrated:
-        table = table.join(_estimates(calibrated, calibration, polygons, sums[layers[0]]["cells"]))
-        for name, column in (("total", "estimate"), ("total_ci_low", "ci_low"), ("total_ci_high", "ci_high")):
-            table[name] = table[column] * table["surveyed_ha"]
-        if calibration["unit"] == "Mg/ha":
-            table["calibrated_carbon_mg"] = carbon_fraction * table["total"]
-            table["calibrated_co2e_mg"] = _CO2_PER_CARBON * table["calibrated_carbon_mg"]
+    table["co2e_mg"], table["agb_basis"] = CO2_PER_CARBON * table["carbon_mg"], "uncalibrated"
+    if calibration:
+        means = _means(run, *calibration, shapes, sums[layers[0]]["cells"] * cell_area(run) / 10_000)
+        totals = _totals(means, table["surveyed_ha"], calibration[0]["unit"], carbon_fraction)
+        table = pd.concat([table.iloc[:, :2], totals, means, table.iloc[:, 2:]], axis=1)
     if partly := int((table["surveyed_fraction"] < 0.95).sum()):
         log.warning(
             f"{partly} of {len(table)} stands are not wholly surveyed. Their figures are of the part that is."
         )
 
-    own = _own_attributes(polygons, list(table))
-    result = gpd.GeoDataFrame(own.join(table), geometry=polygons.geometry.to_numpy(), crs=run.crs)
-    with run.files.expecting_to_write():
-        add_products(run.files, [RunFolder.STANDS_CSV, RunFolder.STANDS_GPKG, RunFolder.STANDS_VIEW])
-        for name in RunFolder.STANDS_CSV, RunFolder.STANDS_GPKG:
-            with run.files.publish(name) as path:
+    # A GeoPackage keeps fid and geom for itself.
+    own = own_columns(polygons, [*table, "fid", "geom"]).reset_index(drop=True)
+    result = gpd.GeoDataFrame(own.join(table), geometry=shapes, crs=run.crs)
+    view = stands_view(result.iloc[:, own.shape[1] :], names_of(own), metres_per_unit(run.geobox)) | {
+        "source": name_of(stands),
+        "carbon_fraction": carbon_fraction,
+        "calibration": digest(run.added(run.CALIBRATION)),
+        "canopyslope": __version__,
+        "inputs": {"stands": input_record(stands)},
+        "options": {"carbon_fraction": carbon_fraction},
+    }
+    with run.writing([stands], also=copy) as drafts:
+        for file in [*map(drafts.publish, own_files), *([copy.file()] if copy else [])]:
+            with file as path:
                 write_stands(path, result)
-        view = stands_view(result, names_of(own), metres_per_unit(run.geobox))
-        view |= {"source": name_of(stands), "calibrated": bool(calibration)}
-        run.files.write(RunFolder.STANDS_VIEW, json.dumps(view).encode())
-    if copy is not None:
-        with copy as path:
-            write_stands(path, result)
-    refresh_report(run)
+        drafts.write(run.STANDS_VIEW, json.dumps(view).encode())
+        refresh_report(run)
     return result
 
 
-def _measure(
-    run: RunFolder, polygons: gpd.GeoDataFrame, spans: np.ndarray, sums: pd.DataFrame
-) -> pd.DataFrame:
-    size, index = run.summary["grid"]["cell_size"], sums.index
-    area = polygons.area.to_numpy() * metres_per_unit(run.geobox) ** 2 / 10_000
-    surveyed = sums.iloc[:, 0] * size["x"] * size["y"] / 10_000
+def _measure(zonal: Zonal, shapes: np.ndarray, sums: pd.DataFrame) -> pd.DataFrame:
+    """The uncalibrated columns, from each stand's sums of the layers."""
+    run, index = zonal.run, sums.index
+    area = shapely.area(shapes) * metres_per_unit(run.geobox) ** 2 / 10_000
+    surveyed = sums.iloc[:, 0] * cell_area(run) / 10_000
     hectares = surveyed.where(surveyed > 0)
-    trees = zonal.trees_in(run, spans, ["height", "height_chm", "agb"])
+    trees = zonal.trees(shapes, ["height", "height_chm", "agb"])
     trees["height_chm"] = np.fmax(trees["height_chm"], trees["height"])
     by_stand = trees.groupby("zone")
 
@@ -128,12 +127,14 @@ def _measure(
 
     count = by_stand.size().reindex(index, fill_value=0)
     agb = tonnes(trees)
-    plain = tonnes(zonal.trees_in(run, spans, ["agb"], True))
+    plain = tonnes(zonal.trees(shapes, ["agb"], plain=True))
     if not run.has_plain_trees:
         log.warning(
             f"{run} is of format 1, which has no trees of the plain CHM. Run it again to get their bias."
         )
         plain *= np.nan
+    bias = 100 * (plain / agb.where(agb > 0) - 1)
+    low, high = bias_interval(bias, mean_of("mean_slope"))
     columns = {
         "area_ha": area,
         "surveyed_ha": surveyed,
@@ -151,44 +152,42 @@ def _measure(
         "agb_mg_ha": agb / hectares,
         "agb_plain_mg": plain,
         "agb_plain_mg_ha": plain / hectares,
-        "plain_bias_percent": 100 * (plain / agb.where(agb > 0) - 1),
+        "plain_bias_percent": bias,
+        "plain_bias_ci_low": low,
+        "plain_bias_ci_high": high,
     }
     return pd.DataFrame(columns, index).rename_axis(None)
 
 
-def _estimates(
-    calibrated: Calibrated, calibration: dict[str, Any], polygons: gpd.GeoDataFrame, cells: pd.Series
+def _means(
+    run: RunFolder, summary: Summary, squares: Squares, shapes: np.ndarray, hectares: pd.Series
 ) -> pd.DataFrame:
-    zones, squares = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
-    table = pd.DataFrame(
-        calibrated.by_model(zones, squares, cells.to_numpy(), len(polygons)).interval(calibrated.freedom)
-    )
-    table["estimator"], table["unit"] = "model", calibration["unit"]
-    if calibration["estimator"]["name"] == "assisted":
-        stand, plot = shapely.STRtree(shapely.points(calibrated.places)).query(
-            polygons.geometry.to_numpy(), "intersects"
-        )
+    """Each stand's calibrated mean and its interval, from the hectares that it has in each square."""
+    zones, numbers = (hectares.index.get_level_values(level).to_numpy() for level in (0, 1))
+    calibrated, design, parts = model_of(summary)[1], squares.design_of(numbers), hectares.to_numpy()
+    places = squares.plots_in(run, summary)
+    centres = np.where(np.isnan(places[:, 0]), None, shapely.points(np.nan_to_num(places)))
+    stand, plot = shapely.STRtree(centres).query(shapes, "intersects")
+    sampled = np.bincount(stand, minlength=len(shapes)) / len(places)
+    table = pd.DataFrame(calibrated.means(zones, design, parts, sampled).interval(calibrated.freedom))
+    table["unit"], table["estimator"] = summary["unit"], "model"
+    if summary["estimator"]["name"] == "assisted":
+        plots = plots_of(summary)
         for zone in np.intersect1d(stand, zones):
-            inside = np.isin(np.arange(len(calibrated.places)), plot[stand == zone])
-            if (few := len(np.unique(calibrated.clusters[inside]))) >= PLOTS_FOR_A_STAND:
-                own = calibrated.by_own_plots(
-                    inside, squares[zones == zone], cells.to_numpy()[zones == zone]
-                ).interval(few - 1)
+            inside = np.isin(np.arange(len(places)), plot[stand == zone])
+            if (few := len(np.unique(plots.clusters[inside]))) >= PLOTS_FOR_A_STAND:
+                own = plots.assisted_mean(inside, design[zones == zone], parts[zones == zone]).interval(
+                    few - 1
+                )
                 table.loc[zone, [*own, "estimator"]] = [*own.values(), "assisted"]
     return table
 
 
-def _own_attributes(polygons: gpd.GeoDataFrame, ours: list[str]) -> pd.DataFrame:
-    """The user's columns. One that is named as ours, or as a GeoPackage's own, gets the prefix input_."""
-    own = pd.DataFrame(polygons.drop(columns="geometry")).reset_index(drop=True)
-    taken = {*ours, "fid", "geom"}
-    names = []
-    for name in map(str, own.columns):
-        while name.lower() in taken:
-            name = f"input_{name}"
-        names.append(name)
-        taken.add(name.lower())
-    return own.set_axis(names, axis=1)
+def _totals(means: pd.DataFrame, hectares: pd.Series, unit: str, carbon_fraction: float) -> pd.DataFrame:
+    totals = means[["estimate", "ci_low", "ci_high"]].mul(hectares, axis=0)
+    totals = totals.set_axis(["total", "total_ci_low", "total_ci_high"], axis=1)
+    carbon = carbon_of(totals, unit, carbon_fraction)
+    return totals.assign(**{f"calibrated_{name}": values for name, values in carbon.items()})
 
 
 def names_of(own: pd.DataFrame) -> pd.Series:
@@ -197,5 +196,5 @@ def names_of(own: pd.DataFrame) -> pd.Series:
     best = max(distinct, key=lambda name: (distinct[name], own[name].dtype.kind == "O"), default=None)
     numbers = pd.Series(own.index + 1).astype(str)
     return (
-        numbers if best is None else own[best].astype(str).where(own[best].notna(), numbers).str.slice(0, 60)
+        numbers if best is None else own[best].astype(str).where(own[best].notna(), numbers).str.slice(0, 120)
     )
