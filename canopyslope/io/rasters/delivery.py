@@ -25,7 +25,7 @@ from canopyslope.io.rasters.files.tile import Coding, Tile
 from canopyslope.io.rasters.files.vrt import vrt_headers
 from canopyslope.io.rasters.grids import AlignedTiles, Grid
 from canopyslope.io.rasters.mosaic import Mosaic, Overlay, common
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url
 from canopyslope.io.storage.sources import RASTER_SUFFIXES, expand_sources, is_zarr, listed
 
 PHOTO_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".jpg", ".jpeg", ".png")

@@ -32,7 +32,7 @@ from canopyslope.io.rasters.grids import Grid
 from canopyslope.io.rasters.mosaic import Sum, common
 from canopyslope.io.rasters.region import REACH, Region
 from canopyslope.io.rasters.units import parse_crs, z_units
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url
 from canopyslope.io.storage.sources import RASTER_SUFFIXES
 
 MAX_GRID_CELLS = 10**12

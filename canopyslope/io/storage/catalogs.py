@@ -18,7 +18,8 @@ from urllib.parse import unquote, urljoin, urlsplit
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.storage.archives import open_local
-from canopyslope.io.storage.folder import is_url, is_web, without_file_scheme
+from canopyslope.io.storage.folder import without_file_scheme
+from canopyslope.io.storage.network import file_system, is_url, is_web, reaching, remote_bytes, sibling
 
 Json = dict[str, Any]
 
@@ -52,8 +53,6 @@ def split_catalog(source: str) -> tuple[str, str | None] | None:
         return None if is_web(source) and "." not in urlsplit(source).path else (found[1], found[2])
     address, _, asset = source.partition("#")
     if is_web(address) and not re.search(r"\.\w{2,4}/?$|\.zarr/", urlsplit(address).path):
-        from canopyslope.io.storage.remote import file_system, reaching
-
         fs, path = file_system(address)  # an API's addresses have no suffix
         if reaching(address, lambda: fs.cat_file(path, start=0, end=64)).lstrip().startswith(b"{"):
             return address, asset or None
@@ -84,8 +83,6 @@ def listed_tiles(
 def _read(location: str) -> Json:
     try:
         if is_url(location):
-            from canopyslope.io.storage.remote import remote_bytes
-
             return json.loads(remote_bytes(location))
         with open_local(location) as file:
             return json.load(file)
@@ -143,8 +140,6 @@ def _resolved(base: str, href: str) -> str:
         return href
     if is_web(base) and ("?" in href or href.startswith("/")):
         return urljoin(base, href)
-    from canopyslope.io.storage.remote import sibling
-
     return sibling(base, href if is_web(base) else unquote(href))
 
 

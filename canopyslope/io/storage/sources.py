@@ -12,7 +12,8 @@ from typing import Any
 from canopyslope.errors import InputError, redact
 from canopyslope.io.storage.archives import members, split_member
 from canopyslope.io.storage.catalogs import Footprint, listed_tiles, split_catalog
-from canopyslope.io.storage.folder import is_url, is_web, without_file_scheme
+from canopyslope.io.storage.folder import without_file_scheme
+from canopyslope.io.storage.network import file_system, is_url, is_web, reaching
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".vrt", ".asc", ".img", ".bil", ".flt", ".zarr")
 _SIDE_SUFFIXES = (".xml", ".aux", ".ovr", ".rrd", ".msk", ".prj", ".tfw", ".wld", ".hdr", ".lax", ".txt")
@@ -137,8 +138,6 @@ def _in_folder(folder: str, endings: tuple[str, ...]) -> list[str]:
 def _remote_files(url: str, endings: tuple[str, ...], option: str) -> list[str]:
     if is_web(url) or (is_zarr(url) and not glob.has_magic(url)):
         return [url]
-    from canopyslope.io.storage.remote import file_system, reaching
-
     fs, path = file_system(url)
     fs.invalidate_cache()
     if glob.has_magic(path):

@@ -22,8 +22,8 @@ import pyogrio
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.storage.archives import members, open_local, split_member
-from canopyslope.io.storage.folder import is_url, without_file_scheme
-from canopyslope.io.storage.remote import AbsentError, remote_bytes
+from canopyslope.io.storage.folder import without_file_scheme
+from canopyslope.io.storage.network import AbsentError, is_url, remote_bytes
 from canopyslope.io.storage.sources import RASTER_SUFFIXES
 from canopyslope.io.tables.spreadsheet import decode
 

@@ -16,8 +16,7 @@ from canopyslope.errors import InputError, redact
 from canopyslope.io.rasters.files.headers import Header, band_number, file_version, north_up
 from canopyslope.io.rasters.files.tile import StoredArray, Tile, damaged
 from canopyslope.io.rasters.units import named_unit, parse_crs
-from canopyslope.io.storage.folder import is_url, is_web
-from canopyslope.io.storage.remote import file_system, reaching, version_of
+from canopyslope.io.storage.network import file_system, is_url, is_web, reaching, version_of
 
 _AXIS_NAMES = {"Y": ("y", "lat", "latitude", "northing"), "X": ("x", "lon", "longitude", "easting")}
 

@@ -10,7 +10,7 @@ from typing import IO
 
 from canopyslope.io.rasters.units import FOOT, US_FOOT, named_unit
 from canopyslope.io.storage.archives import open_local
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url, open_url, side_text
 
 KEYS, TEXTS = 34735, 34737  # TIFF tags, and LAS records
 _VERTICAL_UNIT_KEY = 4099
@@ -43,8 +43,6 @@ def declared_unit(path: str, driver: str) -> float | None:
                 tags.get(KEYS, b""), order
             )
     elif is_url(path):
-        from canopyslope.io.storage.remote import side_text
-
         return unit_in_esri_text(side_text(path, ".prj") or "")
     else:
         for suffix in ".prj", ".PRJ":
@@ -55,8 +53,6 @@ def declared_unit(path: str, driver: str) -> float | None:
 
 def _open(path: str) -> IO[bytes]:
     if is_url(path):
-        from canopyslope.io.storage.network import open_url
-
         return open_url(path, 2**14)[0]
     return open_local(path)
 

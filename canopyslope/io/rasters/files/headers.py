@@ -19,7 +19,7 @@ from canopyslope.io.rasters.files.declared import declared_unit
 from canopyslope.io.rasters.files.tile import Coding, RasterFile, Tile, damaged
 from canopyslope.io.rasters.units import named_unit
 from canopyslope.io.storage.archives import local_version
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url, remote_version, side_text
 
 MAX_SIDE = 2_000_000  # cells
 MAX_FILE_CELLS = 10**11
@@ -108,8 +108,6 @@ def check_size(name: str, shape: tuple[int, int]) -> None:
 def file_version(path: str) -> tuple[int, str]:
     """The file's size, and a text that changes when the file does."""
     if is_url(path):
-        from canopyslope.io.storage.remote import remote_version
-
         return remote_version(path)
     try:
         size, changed = local_version(path)
@@ -213,8 +211,6 @@ def _header(
 def _georeferencing(path: str, dataset: rasterio.DatasetReader) -> tuple[Affine, CRS | None]:
     transform, crs = dataset.transform, dataset.crs
     if is_url(path):  # rasterio's openers show GDAL a file of lines as empty, so these are read here
-        from canopyslope.io.storage.remote import side_text
-
         world = side_text(path, ".tfw", ".tifw", ".wld") if transform.is_identity else None
         projection = side_text(path, ".prj") if not crs and dataset.driver != "GTiff" else None
         with suppress(ValueError):  # as GDAL does, pass over a side file that makes no sense

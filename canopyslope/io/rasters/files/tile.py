@@ -20,7 +20,7 @@ from rasterio.errors import RasterioError
 from canopyslope.errors import InputError, redact
 from canopyslope.grid import Window
 from canopyslope.io.storage.archives import for_gdal
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url, reaching
 
 _HUGE = 1e9  # beyond any height in any unit, and below the ends of int32 and float32
 _CELLS_PER_OPENING = 2**22  # what GDAL's cache may hold for one thread
@@ -155,8 +155,6 @@ class StoredArray:
             return np.array(self.variable[window.slices].values)
 
         if is_url(self.name):
-            from canopyslope.io.storage.remote import reaching
-
             return reaching(self.name, load), None
         try:
             return load(), None

@@ -19,7 +19,7 @@ from canopyslope.errors import InputError, redact
 from canopyslope.grid import Window
 from canopyslope.io.rasters.files.headers import Header, check_size, file_version, read_header
 from canopyslope.io.rasters.files.tile import RasterFile, Tile
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url, sibling
 
 _PLAIN_SOURCES = {"SimpleSource", "ComplexSource"}
 _PLAIN_PARTS = {"SourceFilename", "SourceBand", "SourceProperties", "SrcRect", "DstRect", "NODATA"}
@@ -120,8 +120,6 @@ def _file_of(vrt_path: str, element: Element | None) -> str | None:
     if element.get("relativeToVRT") != "1" or os.path.isabs(name):
         return os.path.abspath(name)
     if is_url(vrt_path):
-        from canopyslope.io.storage.remote import sibling
-
         return sibling(vrt_path, name)
     return os.path.normpath(os.path.join(os.path.dirname(os.path.realpath(vrt_path)), name))
 
