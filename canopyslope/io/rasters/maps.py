@@ -76,7 +76,7 @@ def open_grid(source: Any, option: str) -> GeoBox:
     """The grid of any raster as it is stored, from its header alone. Tiles give the grid around them all."""
     if isinstance(source, xr.DataArray | xr.Dataset):
         source = _one_band(source, option, 1, None)
-    headers = _headers(source, option, None)
+    headers = _headers(source, option, 1)
     delivery = Delivery(option, source, headers, [Coding()] * len(headers))
     return _as_stored(_grid_around(delivery), headers, len(headers) == 1)
 

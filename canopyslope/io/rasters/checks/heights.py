@@ -51,8 +51,8 @@ def lacks_open_ground(counts: Mapping[str, int]) -> float | None:
     return float(heights[first]) if is_cut and 0 < heights[first] <= 5 else None
 
 
-def height_warnings(counts: Mapping[str, int], surface: str, tall: float) -> list[str]:
-    """`tall` is the height above which a twentieth of the canopy draws a warning."""
+def height_warnings(counts: Mapping[str, int], surface: str, tall: float, remedy: str) -> list[str]:
+    """`tall` is the height above which a twentieth of the canopy draws a warning. `remedy` is for a wrong ground."""
     cells, heights = _bins(counts)
     if cells.sum() < 400:
         return []
@@ -73,7 +73,7 @@ def height_warnings(counts: Mapping[str, int], surface: str, tall: float) -> lis
     ):
         warnings.append(
             f"What looks like open ground in {surface} lies {abs(level):.1f} m {'above' if level > 0 else 'below'} the "
-            "DTM, and every height is wrong by as much. Check that both are on the same vertical datum."
+            f"DTM, and every height is wrong by as much. {remedy}"
         )
     elif shares[heights > tall].sum() > 0.05 * shares[heights > 2].sum():
         warnings.append(
@@ -84,7 +84,7 @@ def height_warnings(counts: Mapping[str, int], surface: str, tall: float) -> lis
     elif heights[floor] > 15 and cells.sum() > 20_000 and windows[peak] < 0.999:
         warnings.append(
             f"Hardly a cell of {surface} is less than {heights[floor]:.0f} m above the DTM, though forests have gaps. "
-            "Check that both are on the same vertical datum."
+            f"{remedy}"
         )
     elif (giants := cells[heights > _GIANT].sum()) > max(8, cells.sum() / 1e5):
         warnings.append(

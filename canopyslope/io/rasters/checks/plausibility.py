@@ -268,11 +268,14 @@ def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
     if n["below"] >= NOTABLE * pairs and n["above"] <= n["below"] / 100 and n["level"] >= 0.05 * pairs:
         raise InputError(_swapped(coverage, n["below"] / pairs))
 
-    warnings = []
+    warnings, inputs = [], coverage.attrs.get("inputs", {})
+    remedy = "Check for different vertical datums, and for a shift between the two."
+    if "points" in inputs and not {"dtm", "ground_points"} & set(inputs):
+        remedy = "Class 2 may not be the ground: give --ground filter."
     if n["below"] >= NOTABLE * pairs:
         warnings.append(
             f"The DSM lies below the DTM, by more than {NOISE:g} m, in {n['below'] / pairs:.0%} of the cells. "
-            "That points to different vertical datums, or to a shift between the two."
+            f"{remedy}"
         )
     zeros = {"DSM": n["zero_surface"] / pairs}
     if _is_collar(n["zero_ground"], n["low_ground"], n["ground"] - n["zero_ground"]):
@@ -289,7 +292,7 @@ def diagnose(counts: Mapping[str, int], coverage: Coverage) -> list[str]:
             "If they are missing cells, give their value as --nodata; if the unit is wrong, give --z-unit."
         )
     if not warnings:
-        warnings += height_warnings(counts, surface, _tallest_usual(coverage))
+        warnings += height_warnings(counts, surface, _tallest_usual(coverage), remedy)
     if n["ground"] - n["pairs"] >= NOTABLE * n["ground"] and (lowest := lacks_open_ground(counts)):
         warnings.append(
             f"{surface} has no cell under about {lowest:g} m, and is missing over "

@@ -19,7 +19,7 @@ from rasterio.errors import RasterioError
 
 from canopyslope.errors import InputError, redact
 from canopyslope.grid import Window
-from canopyslope.io.storage.archives import for_gdal
+from canopyslope.io.storage.archives import check_crc, for_gdal
 from canopyslope.io.storage.network import is_url, reaching
 
 _HUGE = 1e9  # beyond any height in any unit, and below the ends of int32 and float32
@@ -132,6 +132,7 @@ class RasterFile:
         self, window: Window, bands: tuple[int, ...] | None = None, overview: int | None = None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         ranges = window[:2], window[2:]
+        check_crc(self.path)  # which GDAL skips
         with self.open(cells_only=True, overview=overview) as dataset:
             if window.bottom > dataset.height or window.right > dataset.width:
                 raise InputError(f"{self.name} has changed since it was opened. Start again.")
