@@ -9,24 +9,14 @@ import numpy as np
 from canopyslope.io.rasters.units import FOOT, unit_name
 from canopyslope.methods.kernel import kernel
 
-_STEP, _LOWEST, _BINS = 0.25, -128.0, 1280  # m; the first and last bins hold all beyond them
+_STEP, _LOWEST, BINS = 0.25, -128.0, 1280  # m; the first and last bins hold all beyond them
 _GIANT = 95.0  # m; few forests have any tree above it
 
 
-def count_heights(dtm: np.ndarray, dsm: np.ndarray) -> dict[str, int]:
-    counts = _histogram(dtm, dsm)
-    return {f"height {index}": int(counts[index]) for index in np.flatnonzero(counts)}
-
-
 @kernel
-def _histogram(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
-    counts = np.zeros(_BINS, np.int64)
-    for row in range(dtm.shape[0]):
-        for col in range(dtm.shape[1]):
-            place = (dsm[row, col] - dtm[row, col] - _LOWEST) / _STEP + 0.5
-            if place == place:
-                counts[int(min(max(place, 0), _BINS - 1))] += 1
-    return counts
+def height_bin(height: float) -> int:
+    place = (height - _LOWEST) / _STEP + 0.5
+    return 0 if place < 0 else BINS - 1 if place >= BINS else int(place)
 
 
 def likely_unit(tallest: float, only: str = "") -> str:
@@ -40,7 +30,7 @@ def likely_unit(tallest: float, only: str = "") -> str:
 
 
 def _bins(counts: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([counts.get(f"height {i}", 0) for i in range(_BINS)]), _LOWEST + _STEP * np.arange(_BINS)
+    return np.array([counts.get(f"height {i}", 0) for i in range(BINS)]), _LOWEST + _STEP * np.arange(BINS)
 
 
 def lacks_open_ground(counts: Mapping[str, int]) -> float | None:
@@ -61,13 +51,13 @@ def height_warnings(counts: Mapping[str, int], surface: str, tall: float, remedy
     floor = int(np.searchsorted(np.cumsum(shares), 0.01))
     windows = np.convolve(shares, np.ones(3), "same")
     peak = floor + int(np.argmax(windows[floor : floor + 7]))
-    is_open = 0.015 <= windows[peak] < 0.999 and windows[peak] > 3 * windows[min(peak + 4, _BINS - 1)]
+    is_open = 0.015 <= windows[peak] < 0.999 and windows[peak] > 3 * windows[min(peak + 4, BINS - 1)]
     level = np.average(
         heights[max(peak - 1, 0) : peak + 2], weights=shares[max(peak - 1, 0) : peak + 2] + 1e-12
     )
     if (
         is_open
-        and 0 < peak < _BINS - 5
+        and 0 < peak < BINS - 5
         and abs(level) > 1
         and shares[abs(heights) <= 0.5].sum() < windows[peak] / 2
     ):

@@ -14,7 +14,8 @@ from canopyslope.errors import InputError
 from canopyslope.grid import Window
 from canopyslope.io.rasters.checks.gaps import void_warnings
 from canopyslope.io.rasters.checks.heights import (
-    count_heights,
+    BINS,
+    height_bin,
     height_warnings,
     lacks_open_ground,
     likely_unit,
@@ -36,7 +37,7 @@ _FEWEST_PATCHES, _MOST_PATCHES = 4, 16
 _ROUNDS = 4
 _ENOUGH = 100  # cells
 _GROUND_COUNTS = ("ground", "zero_ground", "low_ground", "outlandish")
-_PAIR_COUNTS = ("pairs", "equal", "level", "below", "above", "towering", "zero_surface")
+_PAIR_COUNTS = ("equal", "level", "below", "above", "towering", "zero_surface")
 
 
 def check_survey(coverage: Coverage) -> None:
@@ -200,51 +201,40 @@ def _too_tall(coverage: Coverage) -> str:
 
 
 @kernel
-def _count_ground(dtm: np.ndarray) -> np.ndarray:
-    counts, narrow = np.zeros(len(_GROUND_COUNTS), np.int64), np.int32
+def _count(dtm: np.ndarray, dsm: np.ndarray, histogram: np.ndarray) -> tuple[int, ...]:
+    ground = zero_ground = low_ground = outlandish = equal = level = below = above = towering = (
+        zero_surface
+    ) = 0
     for row in range(dtm.shape[0]):
-        # A contiguous row (which is no copy) and sums as narrow as its cells let the loop be vectorised.
-        valid = zero = low = outlandish = narrow(0)
-        line = np.ascontiguousarray(dtm[row])
-        for col in range(line.size):
-            z = line[col]
-            valid = narrow(valid + (z == z))
-            zero = narrow(zero + (z == np.float32(0)))
-            low = narrow(low + (abs(z) < np.float32(_LOW)))
-            outlandish = narrow(outlandish + ((z < np.float32(LOWEST)) | (z > np.float32(HIGHEST))))
-        for index, count in enumerate((valid, zero, narrow(low - zero), outlandish)):
-            counts[index] += count
-    return counts
-
-
-@kernel
-def _count_pairs(dtm: np.ndarray, dsm: np.ndarray) -> np.ndarray:
-    counts, narrow, noise = np.zeros(len(_PAIR_COUNTS), np.int64), np.int32, np.float32(NOISE)
-    for row in range(dtm.shape[0]):
-        pairs = equal = level = below = above = towering = zero = narrow(0)
-        ground, surface = np.ascontiguousarray(dtm[row]), np.ascontiguousarray(dsm[row])
-        for col in range(ground.size):
-            height = surface[col] - ground[col]
-            blank = (surface[col] == np.float32(0)) & (abs(height) > noise)
-            pairs = narrow(pairs + (height == height))
-            equal = narrow(equal + (height == np.float32(0)))
-            level = narrow(level + (abs(height) < np.float32(0.1)))
-            below = narrow(below + ((height < -noise) & ~blank))
-            above = narrow(above + (height > noise))
-            towering = narrow(towering + ((height > np.float32(TALLEST)) & (ground[col] != np.float32(0))))
-            zero = narrow(zero + blank)
-        for index, count in enumerate((pairs, equal, level, below, above, towering, zero)):
-            counts[index] += count
-    return counts
+        for col in range(dtm.shape[1]):
+            z, height = dtm[row, col], dsm[row, col] - dtm[row, col]
+            ground += z == z
+            if z < _LOW or z > HIGHEST:
+                zero_ground += z == 0
+                low_ground += z > -_LOW and z < _LOW and z != 0
+                outlandish += z < LOWEST or z > HIGHEST
+            if height != height:
+                continue
+            histogram[height_bin(height)] += 1
+            equal += height == 0
+            level += (height > -0.1) & (height < 0.1)
+            above += height > NOISE
+            if dsm[row, col] == 0:
+                zero_surface += height > NOISE or height < -NOISE
+            elif height < -NOISE:
+                below += 1
+            towering += height > TALLEST and z != 0
+    return ground, zero_ground, low_ground, outlandish, equal, level, below, above, towering, zero_surface
 
 
 def count_symptoms(dtm: np.ndarray, dsm: np.ndarray | None) -> dict[str, int]:
     """Counts of cells, which add up over chunks to what `diagnose` takes."""
-    counts = dict(zip(_GROUND_COUNTS, _count_ground(dtm).tolist(), strict=True))
-    if dsm is not None:
-        counts |= zip(_PAIR_COUNTS, _count_pairs(dtm, dsm).tolist(), strict=True)
-        counts |= count_heights(dtm, dsm)
-    return counts
+    histogram = np.zeros(BINS, np.int64)
+    counts = _count(dtm, dtm if dsm is None else dsm, histogram)
+    if dsm is None:
+        return dict(zip(_GROUND_COUNTS, counts, strict=False))
+    named = dict(zip(_GROUND_COUNTS + _PAIR_COUNTS, counts, strict=True), pairs=int(histogram.sum()))
+    return named | {f"height {index}": int(histogram[index]) for index in np.flatnonzero(histogram)}
 
 
 def count_slopes(slope: np.ndarray) -> dict[str, int]:
