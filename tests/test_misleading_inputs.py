@@ -255,3 +255,13 @@ def test_conifers_of_73_m_are_not_taken_for_feet_where_metres_are_declared(tmp_p
     for name, survey in {"points": points, "rasters": rasters}.items():
         summary = cs.run(survey, tmp_path / name, layers="chm", no_trees=True, quiet=True).summary
         assert summary["layers"]["chm"]["max"] > 70 and summary["warnings"] == []
+
+
+@pytest.mark.parametrize("damaged", ["cell", "header"])
+def test_a_raster_with_a_bad_checksum_in_its_zip_is_refused_by_name(tmp_path, damaged):
+    with zipfile.ZipFile(path := tmp_path / "dsm.zip", "w") as archive:
+        archive.write(tif(tmp_path / "dsm.tif", DSM), "dsm.tif")
+    old = DSM[30, :4].tobytes() if damaged == "cell" else struct.pack("<d", WEST)
+    path.write_bytes(path.read_bytes().replace(old, bytes(len(old))))
+    with pytest.raises(cs.InputError, match=r"dsm.zip/dsm.tif is damaged"):
+        cs.open_survey(tif(tmp_path / "dtm.tif", DTM), path).compute()

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,7 @@ from canopyslope.io.rasters.files.tile import Coding, Tile
 from canopyslope.io.rasters.files.vrt import vrt_headers
 from canopyslope.io.rasters.grids import AlignedTiles, Grid
 from canopyslope.io.rasters.mosaic import Mosaic, Overlay, common
+from canopyslope.io.storage.archives import check_crc
 from canopyslope.io.storage.network import is_url
 from canopyslope.io.storage.sources import RASTER_SUFFIXES, expand_sources, is_zarr, listed
 
@@ -32,6 +34,17 @@ PHOTO_SUFFIXES = (".tif", ".tiff", ".vrt", ".img", ".jp2", ".jpg", ".jpeg", ".pn
 MAX_GAP = 500_000  # m of nothing between tiles, from west to east or from south to north
 _SOURCES_SHOWN = 10
 _REQUESTS_AT_ONCE = 16
+
+
+@contextmanager
+def blaming_damage(paths: Iterable[str]) -> Iterator[None]:
+    """If headers make no sense, a ZIP's checksums may tell why. Else they are checked when cells are read."""
+    try:
+        yield
+    except Exception:
+        for path in paths:
+            check_crc(path)
+        raise
 
 
 def split_arrays(source: Any, option: str) -> tuple[list[xr.DataArray], list[Any]]:
@@ -79,7 +92,8 @@ def read_headers(
             from canopyslope.io.rasters.files.arrays import zarr_header
 
             return [zarr_header(path, _variable(option), band)]
-        header, xml = read_header(path, band)
+        with blaming_damage([path]):
+            header, xml = read_header(path, band)
         return [header] if xml is None else vrt_headers(path, header, xml, each)
 
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):  # it is refused instead

@@ -25,7 +25,7 @@ from canopyslope.io.rasters.checks.assumptions import (
     states_unit,
 )
 from canopyslope.io.rasters.coverage import Coverage, Raster
-from canopyslope.io.rasters.delivery import Delivery, read_headers, split_arrays
+from canopyslope.io.rasters.delivery import Delivery, blaming_damage, read_headers, split_arrays
 from canopyslope.io.rasters.files.headers import MAX_SIDE, Header
 from canopyslope.io.rasters.files.tile import Tile
 from canopyslope.io.rasters.grids import Grid
@@ -159,10 +159,11 @@ def _plan(
     inputs = {name: Delivery(f"--{name}", sources[name], headers[name], codings[name]) for name in sources}
 
     *_, leading = inputs.values()
-    grid = _grid_of(leading, options.get("resolution"))
+    with blaming_damage(header.name for found in headers.values() for header in found):
+        grid = _grid_of(leading, options.get("resolution"))
+        if len(inputs) > 1:
+            check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     grid = _with_unopened(grid, near[list(sources)[-1]][1], "bounds" in options)
-    if len(inputs) > 1:
-        check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
     window = _crop(grid, options.get("bounds"))
     chunk_size = chunk_size or _own_chunk_size(leading.source)
     check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
