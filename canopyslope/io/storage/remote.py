@@ -63,8 +63,8 @@ class RetryingStore(FsspecStore):
 class _Lent(RemoteFile):
     """An exception cannot pass through GDAL, so it is kept in `failures` for later."""
 
-    def __init__(self, file: RemoteFile, failures: list[InputError]) -> None:
-        super().__init__(file.url, file.size, head=file.head)
+    def __init__(self, file: RemoteFile, failures: list[InputError], read_ahead: int) -> None:
+        super().__init__(file.url, file.size, max(read_ahead, network.READ_AHEAD), file.head)
         self._failures = failures
 
     def read(self, size: int | None = -1) -> bytes:
@@ -81,10 +81,10 @@ class _Neighbourhood(FileContainer):  # type: ignore[misc]
     #: Deep enough for a VRT to name its tiles as ../../tile.tif.
     FOLDER = "remote/a/b/c/d"
 
-    def __init__(self, url: str, size: int) -> None:
+    def __init__(self, url: str, size: int, read_ahead: int) -> None:
         self.failures: list[InputError] = []
         self.path = f"{self.FOLDER}/{posixpath.basename(redact(url))}"
-        self._url = url
+        self._url, self._read_ahead = url, read_ahead
         main = RemoteFile(url, size)
         main.read(1)  # the head, while a failure can still be raised
         self._files: dict[str, RemoteFile | None] = {self.path: main}
@@ -94,7 +94,7 @@ class _Neighbourhood(FileContainer):  # type: ignore[misc]
             self._files[path] = self._look_for(path)
         if (file := self._files[path]) is None:
             raise FileNotFoundError(path)
-        return _Lent(file, self.failures)
+        return _Lent(file, self.failures, self._read_ahead)
 
     def _look_for(self, path: str) -> RemoteFile | None:
         # GDAL tries dozens of names beside each file, and each would cost a request.
@@ -133,8 +133,10 @@ class _Neighbourhood(FileContainer):  # type: ignore[misc]
 
 
 @contextmanager
-def open_remote(url: str, size: int, **options: str | None) -> Iterator[rasterio.DatasetReader]:
-    files = _Neighbourhood(url, size)
+def open_remote(
+    url: str, size: int, read_ahead: int = 0, **options: str | None
+) -> Iterator[rasterio.DatasetReader]:
+    files = _Neighbourhood(url, size, read_ahead)
     stack = ExitStack()
     try:
         with _REGISTRY_LOCK:

@@ -184,6 +184,8 @@ def _header(
     mask_band, nodata = _mask_band(dataset, number), dataset.nodatavals[number - 1]
     unit = dataset.units[number - 1] or dataset.tags(number).get("units")
     file = replace(file, driver=file.driver or driver, mask_band=mask_band, band=number)
+    if block[1] == shape[1]:
+        file = replace(file, row_bytes=file.size // shape[0])
     header = Header(
         name,
         version if number == 1 else f"{version} band {number}",

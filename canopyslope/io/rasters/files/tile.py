@@ -82,6 +82,8 @@ class RasterFile:
     band: int = 1
     #: The variable of a NetCDF or HDF file that holds several.
     variable: str | None = None
+    #: The mean bytes of a row, if whole rows are stored one after another.
+    row_bytes: int = 0
 
     @property
     def name(self) -> str:
@@ -89,8 +91,9 @@ class RasterFile:
 
     @contextmanager
     def open(
-        self, *, cells_only: bool = False, overview: int | None = None
+        self, *, cells_only: bool = False, overview: int | None = None, rows: int = 0
     ) -> Iterator[rasterio.DatasetReader]:
+        """`rows` are how many will be read. From a server, strips then come in a dozen requests and not one each."""
         cells_only &= overview is None  # which may be in a file of its own
         alone = cells_only and self.driver == "GTiff" and self.mask_band != 0
         settings = {
@@ -101,17 +104,17 @@ class RasterFile:
             "GTIFF_IGNORE_READ_ERRORS": "NO",
         }
         try:
-            with rasterio.Env(**settings), self._opened(cells_only, overview) as dataset:
+            with rasterio.Env(**settings), self._opened(cells_only, overview, rows) as dataset:
                 yield dataset
         except (RasterioError, CPLE_BaseError) as error:
             raise self._explained(error) from None
 
-    def _opened(self, cells_only: bool, overview: int | None) -> Any:
+    def _opened(self, cells_only: bool, overview: int | None, rows: int) -> Any:
         options = {"driver": self.driver} | ({} if overview is None else {"OVERVIEW_LEVEL": str(overview)})
         if is_url(self.path):
             from canopyslope.io.storage.remote import open_remote
 
-            return open_remote(self.path, self.size, **options)
+            return open_remote(self.path, self.size, rows * self.row_bytes // 12, **options)
         if cells_only and self.driver == "GTiff":  # making out its CRS again would add a tenth
             return _CellsOnly(for_gdal(self.path), driver="GTiff", sharing=False, GEOREF_SOURCES="NONE")
         if self.variable:
@@ -133,7 +136,7 @@ class RasterFile:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         ranges = window[:2], window[2:]
         check_crc(self.path)  # which GDAL skips
-        with self.open(cells_only=True, overview=overview) as dataset:
+        with self.open(cells_only=True, overview=overview, rows=window.shape[0]) as dataset:
             if window.bottom > dataset.height or window.right > dataset.width:
                 raise InputError(f"{self.name} has changed since it was opened. Start again.")
             stored = dataset.read(bands or self.band, window=ranges)
