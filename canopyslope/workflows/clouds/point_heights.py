@@ -1,4 +1,10 @@
-"""Duan et al. (2015): the points of a crown, less the one ground elevation of its stem."""
+"""The heights of points, corrected as the cells of a run are.
+
+    blended     (z − the ground at the cell's centre − lift) / f,   with lift = chm − f · chm_corrected
+    crownwise   (z − the ground at the crown's stem) / f,           as in Duan et al. (2015)
+
+f is the `lean_factor`. Runs of formats 1 and 2 are crown-wise. Between crowns, such a run's points take the lift.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +17,13 @@ import numpy as np
 import shapely
 from dask.delayed import Delayed
 
-from canopyslope.errors import InputError
+from canopyslope.errors import InputError, log
 from canopyslope.grid import DEFAULT_CHUNK_SIZE
 from canopyslope.io.points.cloud import open_cloud
 from canopyslope.io.points.georeference import same_crs
 from canopyslope.io.points.spool import Spool, gather
 from canopyslope.io.points.survey import GridPlan, suitable_resolution
+from canopyslope.methods.correction.lean import lean_factor
 from canopyslope.methods.points.gridding import SURFACE, Gridder
 from canopyslope.methods.points.lattice import Z_STEPS, Box
 from canopyslope.methods.points.terrain import ground_at
@@ -26,12 +33,13 @@ from canopyslope.settings import SHRUB_HEIGHT
 if TYPE_CHECKING:
     import geopandas as gpd
 
+_LIFT = {"chm", "chm_corrected"}  # the layers that give it
 _BLOCK = 512  # m; the points of a slab are taken in squares of this size, however far they are spread
 _MOST_OFFSET = 5.0  # m between the run's ground and the cloud's, before they cannot be the same survey
 
 
 def plot_heights(source: Any, run: RunFolder, polygons: gpd.GeoSeries) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each plot, the plain and the crown-wise heights of the same points: the first returns above 1.8 m.
+    """For each plot, the plain and the corrected heights of the same points: the first returns above 1.8 m.
 
     The polygons are in the run's CRS. Only the files near them are decoded.
     """
@@ -54,10 +62,19 @@ def plot_heights(source: Any, run: RunFolder, polygons: gpd.GeoSeries) -> list[t
 def open_for_run(
     source: Any, run: RunFolder, crs: Any, z_unit: str | None, option: str, dsm_method: str = "max"
 ) -> GridPlan:
-    if "crown_id" not in run.maps or not run.files.exists("trees.parquet"):
+    if "crown_id" not in run.maps or not run.has_trees:
         raise InputError(
             f"{run} has no crowns. Run it again with a DSM, with crown_id among its --layers, "
             "and without --no-trees."
+        )
+    settings = run.summary["settings"]
+    if settings.get("lean") and "mean_slope" not in run.maps:
+        raise InputError(
+            f"{run} has no slopes, which its --lean needs. Run it again with mean_slope among its --layers."
+        )
+    if _is_blended(settings) and not _LIFT.issubset(run.maps):
+        log.warning(
+            f"{run} lacks the layer chm or chm_corrected, so its points are corrected crown by crown."
         )
     # The options with which the run read its points still hold.
     options = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
@@ -81,6 +98,11 @@ def open_for_run(
     return GridPlan(cloud, Gridder(lattice, dsm_method=dsm_method), lattice.whole, DEFAULT_CHUNK_SIZE, {})
 
 
+def _is_blended(settings: dict[str, Any]) -> bool:
+    """Inside a user's own crowns the correction is crown-wise."""
+    return settings.get("correction") == "blended" and not settings.get("crowns")
+
+
 @dataclass(frozen=True)
 class Normaliser:
     gridder: Gridder
@@ -91,31 +113,55 @@ class Normaliser:
     def heights(self, points: np.ndarray, is_vegetation: np.ndarray) -> tuple[np.ndarray, ...]:
         """Plain heights and corrected heights in metres, and the trees' ids."""
         lattice, reach = self.gridder.lattice, self.gridder.ground_reach
-        elevation, ids = points[:, 2] / Z_STEPS, np.zeros(len(points), np.int64)
-        plain, corrected = np.empty((2, len(points)))
+        ids, (plain, corrected) = np.zeros(len(points), np.int64), np.empty((2, len(points)))
+        margin = reach + lattice.length(self.run.geobox.transform.a * lattice.resolution / lattice.cell)
         for part in lattice.groups(points, _BLOCK):
             here = points.take(part, axis=0)
-            ground = self.gridder.ground(partial(gather, self.spools), Box.around(here).grown(reach + 1))[0]
-            plain[part] = corrected[part] = elevation[part] - ground_at(ground, here, reach) / Z_STEPS
+            ground = self.gridder.ground(partial(gather, self.spools), Box.around(here).grown(margin))[0]
+            plain[part] = corrected[part] = (here[:, 2] - ground_at(ground, here, reach)) / Z_STEPS
             # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
-            canopy = part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]
-            x, y = lattice.coordinates(points.take(canopy, axis=0))
-            ids[canopy] = self._cells_at(self.run.maps["crown_id"], x, y)
-            if {"chm", "chm_corrected"} <= set(self.run.maps):
-                error = self._cells_at(self.run.maps["chm"] - self.run.maps["chm_corrected"], x, y)
-                corrected[canopy] -= np.nan_to_num(error)
-            if (crowned := ids[canopy] != 0).any():
-                canopy = canopy[crowned]
-                stem = self._stem_elevations(ids[canopy], x[crowned], y[crowned])
-                self._check_same_ground(stem - elevation[canopy] + plain[canopy], ids[canopy])
-                corrected[canopy] = np.where(np.isnan(stem), plain[canopy], elevation[canopy] - stem)
+            if len(canopy := part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]):
+                corrected[canopy], ids[canopy] = self._canopy(
+                    points.take(canopy, axis=0), plain[canopy], ground
+                )
         return plain, corrected, ids
 
-    def _cells_at(self, layer: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The layer's values at the places; 0 outside the run."""
-        (height, width), values = self.run.geobox.shape, np.zeros(len(x), layer.dtype)
-        grid = self.run.geobox.transform
+    def _canopy(
+        self, points: np.ndarray, plain: np.ndarray, ground: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected heights of points in the canopy, and their trees."""
+        lattice, grid, settings = (
+            self.gridder.lattice,
+            self.run.geobox.transform,
+            self.run.summary["settings"],
+        )
+        (x, y), elevation = lattice.coordinates(points), points[:, 2] / Z_STEPS
         rows, cols = np.floor([(y - grid.f) / grid.e, (x - grid.c) / grid.a]).astype(np.int64)
+        layer = partial(self._cells_at, rows, cols)
+        factor = lean_factor(layer("mean_slope"), lean) if (lean := settings.get("lean")) else 1.0
+        has_lift = _LIFT.issubset(self.run.maps)
+        lift = layer("chm") - factor * layer("chm_corrected") if has_lift else np.zeros(len(points))
+
+        ids, stems = layer("crown_id", outside=0), np.full(len(points), np.nan)
+        if (crowned := ids != 0).any():
+            stems[crowned] = self._stem_elevations(ids[crowned], x[crowned], y[crowned])
+            self._check_same_ground(stems - elevation + plain, ids[crowned])
+        if has_lift and _is_blended(settings):
+            cells = np.column_stack([cols, rows, rows]).astype(np.int32)
+            centres = lattice.place(
+                cells, np.array([grid.a, grid.e, 0]), np.array([grid.c + grid.a / 2, grid.f + grid.e / 2, 0])
+            )
+            heights = np.maximum(
+                elevation - ground_at(ground, centres, self.gridder.ground_reach) / Z_STEPS - lift, 0
+            )
+        else:
+            heights = np.where(np.isnan(stems), plain - lift, elevation - stems)
+        return np.where(np.isnan(heights), plain, heights / factor), ids
+
+    def _cells_at(self, rows: np.ndarray, cols: np.ndarray, name: str, outside: float = np.nan) -> np.ndarray:
+        """The values of the run's layer in those cells."""
+        (height, width), layer = self.run.geobox.shape, self.run.maps[name]
+        values = np.full(len(rows), outside, layer.dtype)
         inside = (rows >= 0) & (rows < height) & (cols >= 0) & (cols < width)
         if inside.any():
             rows, cols = rows[inside], cols[inside]

@@ -1,3 +1,6 @@
+import json
+import shutil
+
 import geopandas as gpd
 import laspy
 import numpy as np
@@ -28,7 +31,11 @@ def stand(tmp_path_factory):
     z = height + np.where(in_crown, plane(stem_x, stem_y), plane(x, y))
     classes, number = np.select([in_crown, is_shrub], [5, 3], 2), np.where(turn == 2, 2, 1)
     path = write_las(folder / "stand.laz", x, y, z, classes, return_number=number, gps_time=x, intensity=turn)
-    return path, cs.run(cs.open_points(path, resolution=0.5), folder / "run", quiet=True), height
+    return (
+        path,
+        cs.run(cs.open_points(path, resolution=0.5), folder / "run", correction="crownwise", quiet=True),
+        height,
+    )
 
 
 def assert_all_survives(original, copy):
@@ -44,10 +51,10 @@ def test_crowns_keep_their_shape_and_the_ground_is_level(cli, stand, tmp_path):
     path, run, height = stand
     assert cli("normalize", path, "--run", run.path, "-o", tmp_path)[0] == 0
     copy = laspy.read(tmp_path / path.name)
-    # The lowest branches are in no crown, and take the correction of their cell.
+    # The lowest branches are in no crown, and so are measured from the ground below them.
     upper, rim = height > 15, (height > 2) & (copy.tree_id == 0)
     np.testing.assert_allclose(copy.z[~rim], height[~rim], rtol=0, atol=0.01)
-    np.testing.assert_allclose(copy.z[rim], height[rim], rtol=0, atol=0.25 * (0.5 + 0.3) + 0.01)
+    np.testing.assert_allclose(copy.z[rim], (copy.elevation - plane(*copy.xyz.T[:2]))[rim], rtol=0, atol=0.01)
     assert_all_survives(laspy.read(path), copy)
     assert np.mean(copy.tree_id[upper] > 0) > 0.95 and not copy.tree_id[height < 2].any()
     trees = run.trees.set_index("tree_id").loc[copy.tree_id[copy.tree_id > 0]]
@@ -55,8 +62,41 @@ def test_crowns_keep_their_shape_and_the_ground_is_level(cli, stand, tmp_path):
     assert np.hypot(trees.x - np.array(crowned.x), trees.y - np.array(crowned.y)).max() < 4
 
 
-def test_tiles_slabs_and_blocks_do_not_show(stand, tmp_path, monkeypatch):
-    path, run, _ = stand
+@pytest.fixture(scope="module")
+def leaning(stand):
+    """A run with the default correction, of stems that lean."""
+    return cs.run(cs.open_points(stand[0], resolution=0.5), stand[0].parent / "leaning", lean=8, quiet=True)
+
+
+def test_the_highest_point_of_a_cell_is_at_its_corrected_height(stand, leaning, tmp_path):
+    copy, maps = laspy.read(*cs.normalize(stand[0], leaning, tmp_path, quiet=True)), leaning.maps.compute()
+    rows, cols = np.floor([(SOUTH + 48 - np.array(copy.y)) * 2, (np.array(copy.x) - WEST) * 2]).astype(int)
+    tops = np.full(maps.chm.shape, np.nan)
+    np.fmax.at(tops, (rows, cols), np.array(copy.z))
+    canopy = (maps.chm > 3).values & np.isfinite(tops)
+    assert abs(maps.chm - maps.chm_corrected).values[canopy].mean() > 0.5
+    np.testing.assert_allclose(tops[canopy], maps.chm_corrected.values[canopy], rtol=0, atol=0.002)
+
+
+def test_lean_shortens_whole_crowns_too(stand, tmp_path):
+    path, _, height = stand
+    run = cs.run(cs.open_points(path), tmp_path / "run", correction="crownwise", lean=8, quiet=True)
+    copy = laspy.read(*cs.normalize(path, run, tmp_path / "out", quiet=True))
+    crowned, excess = copy.tree_id > 0, np.tan(np.radians(8)) * (0.5**2 + 0.3**2)
+    np.testing.assert_allclose(copy.z[crowned], height[crowned] / (1 + excess), rtol=0, atol=0.2)
+
+
+def test_a_run_from_before_the_blended_correction_is_crown_wise(stand, leaning, tmp_path):
+    path, _, height = stand
+    summary = json.loads((shutil.copytree(leaning.path, tmp_path / "run") / "summary.json").read_text())
+    del summary["settings"]["correction"], summary["settings"]["lean"]
+    (tmp_path / "run/summary.json").write_text(json.dumps(summary | {"format_version": 2}))
+    copy = laspy.read(*cs.normalize(path, tmp_path / "run", tmp_path / "out", quiet=True))
+    np.testing.assert_allclose(copy.z[copy.tree_id > 0], height[copy.tree_id > 0], rtol=0, atol=0.01)
+
+
+def test_tiles_slabs_and_blocks_do_not_show(stand, leaning, tmp_path, monkeypatch):
+    path, run = stand[0], leaning
     whole, cloud = laspy.read(*cs.normalize(path, run, tmp_path / "whole", quiet=True)), laspy.read(path)
     halves = {"a": np.array(cloud.x) < WEST + 19, "b": np.array(cloud.x) >= WEST + 19}
     for name, chosen in halves.items():
@@ -160,8 +200,8 @@ def test_plot_heights_are_those_of_first_returns_above_the_shrubs(stand):
     x, y, z = cloud.xyz.T
     chosen = shapely.contains_xy(plot, x, y) & (np.array(cloud.return_number) == 1) & (height > 1.8)
     np.testing.assert_allclose(np.sort(plain), np.sort((z - plane(x, y))[chosen]), rtol=0, atol=0.01)
-    np.testing.assert_allclose(np.sort(corrected), np.sort(height[chosen]), rtol=0, atol=0.2)
-    assert np.mean(corrected) == pytest.approx(height[chosen].mean(), abs=0.01)
+    upper = np.sort(height[chosen & (height > 16)])  # the lowest branches are in no crown
+    np.testing.assert_allclose(np.sort(corrected)[-len(upper) :], upper, rtol=0, atol=0.01)
     assert [len(heights) for heights in outside] == [0, 0]
 
 
