@@ -98,8 +98,8 @@ def _area(runs: list[np.ndarray], count: int) -> float:
     if not runs:
         return np.inf
     cell = _crowded_cell(runs[0])
-    cells = [np.unique(_keys(run, cell)) for run in runs]
-    covered = len(np.unique(np.concatenate(cells))) * cell**2
+    cells = [pd.unique(_keys(run, cell)) for run in runs]
+    covered = len(pd.unique(np.concatenate(cells))) * cell**2
     # Points in no order cover everything in any run. Others cover more as there are more.
     shuffled = len(cells) > 1 and np.isin(cells[0], cells[1]).mean() > 0.8
     return covered if shuffled else covered * count / sum(map(len, runs))
@@ -113,7 +113,7 @@ def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
         places = returns.only(~np.isin(returns.classes, NOISE)).xyz[:, :2] * metres_per_unit
         if len(places):
             cell = cell or _crowded_cell(places)
-            occupied.append(np.unique(_keys(places, cell)))
+            occupied.append(pd.unique(_keys(places, cell)))
             groups = pd.DataFrame(places).groupby(_keys(places, _STRAY_CELL))
             tables.append(pd.concat([groups.min(), groups.max(), groups.size()], axis=1, ignore_index=True))
     if not tables:
@@ -125,7 +125,7 @@ def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
     cells = cells[company >= min(20, np.median(company) / 20)]
     parts = cells.groupby(_keys(cells[[0, 1]].to_numpy(), _PART)).agg(extremes).to_numpy()[:, :4]
     boxed = np.prod(parts[:, 2:] - parts[:, :2], axis=1).sum()
-    covered = min(len(np.unique(np.concatenate(occupied))) * cell**2 / max(boxed, 1), 1)
+    covered = min(len(pd.unique(np.concatenate(occupied))) * cell**2 / max(boxed, 1), 1)
     parts = parts / metres_per_unit
     west, south, east, north = np.r_[parts[:, :2].min(axis=0), parts[:, 2:].max(axis=0)].tolist()
     return replace(
@@ -135,7 +135,7 @@ def with_true_bounds(file: LasFile, metres_per_unit: float) -> LasFile:
 
 def _crowded_cell(places: np.ndarray) -> float:
     cell = 2.0
-    while cell < 64 and len(places) < _CROWDED * len(np.unique(_keys(places, cell))):
+    while cell < 64 and len(places) < _CROWDED * len(pd.unique(_keys(places, cell))):
         cell *= 2
     return cell
 

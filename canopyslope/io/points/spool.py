@@ -29,7 +29,6 @@ _BLOCKS, _POINT_BYTES = 64, 12
 #: In int32: each layer's box and the size of its blocks; and the number of each block's first point.
 _HEAD, _INDEX = (len(LAYERS), 5), (len(LAYERS), _BLOCKS**2 + 1)
 _HEAD_BYTES, _INDEX_BYTES = 4 * math.prod(_HEAD), 4 * math.prod(_INDEX)
-NO_POINTS = np.empty((0, 3), np.int32)
 
 
 def spool_slab(gridder: Gridder, slab: Slab, with_surface: bool = True) -> tuple[bytes, dict[str, int]]:
@@ -82,11 +81,11 @@ class Spool:
         """The box around each layer's points; None for an empty layer."""
         return [Box(*edges) if block else None for *edges, block in self._head]
 
-    def read(self, layer: int, box: Box) -> Iterable[np.ndarray]:
-        """The layer's points in the box. Only the blocks that it touches are fetched."""
+    def read(self, layer: int, box: Box) -> list[bytes]:
+        """The layer's points in the blocks that the box touches."""
         own, block = self.boxes()[layer], self._head[layer][4]
         if not own or not own.meets(box):
-            return
+            return []
         rows, cols = _blocks(box[:2], own.north, block), _blocks(box[2:], own.west, block)
         first, last = (
             _HEAD_BYTES + 4 * (layer * _INDEX[1] + row * _BLOCKS) for row in (rows.start, rows.stop)
@@ -96,8 +95,7 @@ class Spool:
         ranges = [
             (places[at + cols.start], places[at + cols.stop]) for at in range(0, len(starts) - 1, _BLOCKS)
         ]
-        for content in self.folder.read_ranges(self.name, ranges):
-            yield _inside(np.frombuffer(content, np.int32).reshape(-1, 3), *box)
+        return self.folder.read_ranges(self.name, ranges)
 
 
 class TemporarySpool(Spool):
@@ -116,7 +114,8 @@ class TemporarySpool(Spool):
 
 def gather(spools: Iterable[Spool], layer: int, box: Box) -> np.ndarray:
     """The layer's points in the box."""
-    return np.concatenate([NO_POINTS, *(part for spool in spools for part in spool.read(layer, box))])
+    content = bytearray().join(part for spool in spools for part in spool.read(layer, box))
+    return _inside(np.frombuffer(content, np.int32).reshape(-1, 3), *box)
 
 
 def _remove(path: str, owner: int) -> None:
@@ -147,9 +146,10 @@ def _sort_by_block(points: np.ndarray, north: int, west: int, block: int) -> tup
 
 @kernel
 def _inside(points: np.ndarray, north: int, south: int, west: int, east: int) -> np.ndarray:
-    kept, count = np.empty((len(points), 3), np.int32), 0
+    """The points in the box, moved to the front of their array."""
+    count = 0
     for i in range(len(points)):
         for axis in range(3):
-            kept[count, axis] = points[i, axis]
+            points[count, axis] = points[i, axis]
         count += west <= points[i, 0] < east and north <= points[i, 1] < south
-    return kept[:count]
+    return points[:count]

@@ -45,8 +45,15 @@ def extreme_points(lattice: Lattice, points: np.ndarray, metres: float, sign: in
     return best[best >= 0]
 
 
+@kernel
 def highest(points: np.ndarray, window: Window, steps: int) -> np.ndarray:
-    return np.append(points[:, 2], np.nan)[highest_points(points, window, steps)]
+    tops = np.full((window.bottom - window.top, window.right - window.left), np.nan)
+    flat = tops.ravel()
+    for i in range(len(points)):
+        cell = _cell(points[i, 0], points[i, 1], window, steps)
+        if cell >= 0:
+            flat[cell] = np.fmax(flat[cell], points[i, 2])
+    return tops
 
 
 @kernel
