@@ -107,9 +107,11 @@ def run(
     if points:
         from canopyslope.io.points.survey import open_points
 
-        survey = open_points(points, preset=preset, **gridding, **reading)
+        survey = open_points(points, preset=preset, within=within or None, **gridding, **reading)
     else:
-        survey = open_survey(dtm, dsm or None, chm=chm or None, nodata=nodata, **reading)
+        survey = open_survey(
+            dtm, dsm or None, chm=chm or None, nodata=nodata, within=within or None, **reading
+        )
     finished = run(survey, output, title=title, **making, **running, **settings)
     show_results(finished.summary, output)
 

@@ -18,10 +18,11 @@ from pyproj import CRS
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.points.classes import class_list, parse_classes, roles, usual_drops
-from canopyslope.io.points.georeference import same_crs
+from canopyslope.io.points.georeference import catalog_crs, same_crs
 from canopyslope.io.points.inspection import Sample, hidden_share, sample_of, with_true_bounds
 from canopyslope.io.points.las import GROUND, LasFile, Role, require_laspy
 from canopyslope.io.rasters import grids
+from canopyslope.io.rasters.region import REACH, Region
 from canopyslope.io.rasters.units import (
     height_unit,
     horizontal_crs,
@@ -31,13 +32,14 @@ from canopyslope.io.rasters.units import (
     vertical_unit,
 )
 from canopyslope.io.storage.folder import is_url
-from canopyslope.io.storage.sources import expand_sources
+from canopyslope.methods.points.ground import BLOCK, MARGIN
 from canopyslope.methods.points.lattice import MOST_STEPS, Bounds, Lattice
 from canopyslope.settings import check_choice
 
 T = TypeVar("T")
 _SUFFIXES = (".las", ".laz")
 _NEAR_ZERO = 2.0  # m; a file whose lowest point is higher cannot be normalised
+_FILTER_REACH = REACH + BLOCK + MARGIN  # m; the ground filter needs whole blocks
 _HIDDEN = 0.1  # of the land; scans of towns and bare slopes have half of it at most
 
 
@@ -49,6 +51,8 @@ class Cloud:
     warnings: tuple[str, ...] = ()
     #: Whether the unit of Z was stated, and not assumed.
     unit_declared: bool = False
+    #: Around the tiles of a catalog that were not opened. The grid holds them too, since the trees' ids follow from it.
+    unopened: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
         return listing(self.files)
@@ -85,7 +89,9 @@ class Cloud:
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
     def lattice(self, resolution: float) -> Lattice:
-        lattice = Lattice.covering(self.bounds, resolution, self.metres_per_unit)
+        corners = np.reshape([self.bounds, self.unopened or self.bounds], (4, 2))
+        west, south, east, north = np.r_[corners.min(axis=0), corners.max(axis=0)].tolist()
+        lattice = Lattice.covering((west, south, east, north), resolution, self.metres_per_unit)
         if max(lattice.shape) * lattice.steps >= MOST_STEPS:
             span = max(lattice.shape) * resolution / 1000
             raise InputError(
@@ -110,10 +116,12 @@ def open_cloud(
     drop_classes: Any = None,
     option: str = "--points",
     keeps_all: bool = False,
+    region: Region | None = None,
 ) -> Cloud:
     """The checked cloud, from the headers and a sample of each file's points.
 
-    A command that `keeps_all` points says nothing of the classes that are left out of a forest.
+    Of a catalog, only the tiles near the `region` are opened. A command that `keeps_all` points says nothing of the
+    classes that are left out of a forest.
     """
     require_laspy()
     given_crs, given_unit, dropped = parse_crs(crs), parse_z_unit(z_unit), parse_classes(drop_classes)
@@ -122,8 +130,11 @@ def open_cloud(
         raise InputError(
             f"--ground-points names the ground, so --ground {ground} has no use. Give one of them."
         )
-    bare = [] if ground_points is None else expand_sources(ground_points, _SUFFIXES, "--ground-points")
-    paths = sorted({*expand_sources(source, _SUFFIXES, option), *bare})
+    region = region or Region(None, None, None)
+    tiles = partial(region.tiles, suffixes=_SUFFIXES, crs_of=lambda path: LasFile.from_header(path).crs)
+    paths, unopened = tiles(source, option=option)
+    bare = [] if ground_points is None else tiles(ground_points, option="--ground-points")[0]
+    paths = sorted({*paths, *bare})
 
     def each(function: Callable[[Any], T], items: list[Any]) -> list[T]:
         with ThreadPoolExecutor(16 if is_url(paths[0]) else min(cpu_count(), 4)) as pool:
@@ -132,6 +143,8 @@ def open_cloud(
     opened = each(LasFile.from_header, paths) if is_url(paths[0]) else list(map(LasFile.from_header, paths))
     if not any(file.count for file in opened):
         raise InputError(f"There are no points in {listing(opened)}. Check that these are the right files.")
+    if given_crs is None and not any(file.crs for file in opened):
+        given_crs = catalog_crs(source, _SUFFIXES, option)
     notices = []
     if empty := [file for file in opened if not file.count]:
         notices.append(f"Left out for holding no points: {listing(empty)}.")
@@ -168,10 +181,19 @@ def open_cloud(
         replace(file, role=role, dropped=() if role is Role.ground else dropped)
         for file, role in zip(files, roles(files, samples, ground), strict=True)
     ]
+    if (
+        region.left_out
+        and region.reach < _FILTER_REACH
+        and any(file.role is Role.unclassified for file in files)
+    ):
+        classes = {"ground": ground, "ground_points": ground_points, "drop_classes": drop_classes}
+        return open_cloud(
+            source, crs=crs, z_unit=z_unit, option=option, region=region.widened(_FILTER_REACH), **classes
+        )
     _check_ground(files, samples, notices)
     warnings = [] if bare else _doubts_of_ground(files, samples, ground, unit)
     log_notes(notices, warnings)
-    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)), tuple(warnings), declared)
+    return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)), tuple(warnings), declared, unopened)
 
 
 def log_notes(notices: list[str], warnings: list[str]) -> None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import struct
 import warnings
+from collections.abc import Collection
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -13,6 +16,8 @@ from pyproj.exceptions import CRSError
 
 from canopyslope.io.rasters.files.declared import unit_in_esri_text, unit_in_keys
 from canopyslope.io.rasters.units import horizontal_crs, vertical_unit
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.sources import find_tiles, listed
 
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737
 _VERTICAL_CRS_KEY = 4096
@@ -24,6 +29,17 @@ def georeference(records: dict[int, bytes], is_wkt: bool) -> tuple[CRS | None, f
     The header's WKT bit says which description holds. The other is heard only where it agrees, or stands alone.
     """
     return _interpret(is_wkt, *(records.get(kind, b"") for kind in (_WKT, _KEYS, _DOUBLES, _TEXTS)))
+
+
+def catalog_crs(source: Any, suffixes: Collection[str], option: str) -> CRS | None:
+    """The one CRS that a STAC catalog or an Entwine index states for its tiles, if any."""
+    stated = {footprint.crs for footprint in find_tiles(source, suffixes, option).values() if footprint}
+    for index in (os.fspath(name) for name in listed(source) if os.fspath(name).endswith("ept.json")):
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            folder, name = Folder.holding(index)
+            srs = folder.read_json(name)["srs"]
+            stated.add(srs.get("wkt") or f"{srs['authority']}:{srs['horizontal']}")
+    return _parsed(stated.pop()) if len(stated) == 1 else None
 
 
 def same_crs(one: CRS, other: CRS) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
 from numbers import Real
@@ -27,6 +27,7 @@ from canopyslope.io.points.las import LasFile, Role, Slab
 from canopyslope.io.points.spool import Spool, TemporarySpool, gather, spool_ground, spool_slab
 from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.io.rasters.mosaic import chunk_windows, common
+from canopyslope.io.rasters.region import Region
 from canopyslope.io.rasters.survey import check_chunks, checked_bounds, checked_chunk_size
 from canopyslope.io.storage.sources import listed
 from canopyslope.methods.points.gridding import DSM_METHODS, DTM_METHODS, Gridder
@@ -140,11 +141,13 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
     bounds = checked_bounds(given.pop("bounds", None))
     chunk_size = checked_chunk_size(given.pop("chunk_size", None))
 
-    cloud = open_cloud(source, option=option, **given)
+    region = Region(bounds, given.pop("within", None), given.get("crs"))
+    cloud = open_cloud(source, option=option, region=region, **given)
     area, count = cloud.area, sum(file.count for file in cloud.files)
     resolution, notices = _resolution(resolution, cloud.pulse_density)
-    lattice = cloud.lattice(resolution)
-    window = _crop(lattice, bounds, cloud)
+    fitting = 2 ** math.floor(math.log2(math.sqrt(_POINTS_PER_CHUNK * area / count) / resolution))
+    chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
+    lattice, window = _grid_of(cloud, resolution, bounds, chunk_size)
     cells = min(area / resolution**2, math.prod(window.shape))
     if cells > max(_MOST_CELLS_PER_POINT * count, 10**7):
         raise InputError(
@@ -154,7 +157,6 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
         )
     warnings = [_SPARSE.format(cloud.pulse_density)] if cloud.pulse_density < _FEWEST_PULSES else []
     log_notes(notices, warnings)
-    fitting = 2 ** math.floor(math.log2(math.sqrt(_POINTS_PER_CHUNK * area / count) / resolution))
     crs, dropped = given.get("crs"), parse_classes(given.get("drop_classes"))
     options = {"resolution": resolution, "dtm_method": dtm_method, "dsm_method": dsm_method}
     options |= {"crs": None if crs is None else str(crs), "z_unit": given.get("z_unit"), "bounds": bounds}
@@ -170,11 +172,11 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
     inputs = {"points": described(source, files=len(cloud.files), points=count, **facts), "options": options}
     if "ground_points" in given:
         inputs["ground_points"] = described(given["ground_points"])
-    chunk_size = int(chunk_size or min(max(fitting, 32), DEFAULT_CHUNK_SIZE))
-    check_chunks(window, chunk_size)
     warnings = [*cloud.warnings, *warnings]
     attrs = {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings}
-    return GridPlan(cloud, Gridder(lattice, dtm_method, dsm_method), window, chunk_size, attrs)
+    gridder = Gridder(lattice, dtm_method, dsm_method)
+    attrs |= {"reach": region.reach - gridder.halo * resolution} if region.left_out else {}
+    return GridPlan(cloud, gridder, window, chunk_size, attrs)
 
 
 def suitable_resolution(pulses_per_m2: float) -> float:
@@ -191,6 +193,20 @@ def _resolution(given: float | None, density: float) -> tuple[float, list[str]]:
             f"{pulses} will leave many cells of {given:g} m empty; {suitable:g} m suits them."
         ]
     return float(given), []
+
+
+def _grid_of(
+    cloud: Cloud, resolution: float, bounds: list[float] | None, chunk_size: int
+) -> tuple[Lattice, Window]:
+    """The grid of the whole survey and the part that is wanted. A whole country's catalog counts as its open tiles."""
+    try:
+        window = _crop(lattice := cloud.lattice(resolution), bounds, cloud)
+        check_chunks(window, chunk_size)
+    except InputError:
+        if cloud.unopened is None:
+            raise
+        return _grid_of(replace(cloud, unopened=None), resolution, bounds, chunk_size)
+    return lattice, window
 
 
 def _crop(lattice: Lattice, bounds: list[float] | None, cloud: Cloud) -> Window:
@@ -217,13 +233,14 @@ def open_points(
     ground: str | None = None,
     ground_points: Any = None,
     drop_classes: Any = None,
+    within: Any = None,
 ) -> xr.Dataset:
     """LAS, LAZ or COPC files as a lazy survey with a `dtm` and a `dsm`.
 
-    `source` is a file, a folder, a glob or a URL, or a list of them. `resolution` is in metres, and by
+    `source` is a file, a folder, a glob, a URL or a catalog, or a list of them. `resolution` is in metres, and by
     default follows from the density of the points. `dtm_method` is "tin" (the default) or "mean".
     `dsm_method` is "max" (the default), "p95", "idw" or "pitfree". A `preset` chooses those three as its
-    paper did, unless they are given. `crs`, `z_unit`, `bounds` and `chunk_size` are as for `open_survey`.
+    paper did, unless they are given. `crs`, `z_unit`, `bounds`, `within` and `chunk_size` are as for `open_survey`.
 
     `ground` is "classes" for class 2, "filter" to find the ground anew, or by default "auto", which filters only
     the files without class 2. `ground_points` names files that hold nothing but ground. `drop_classes`, such as

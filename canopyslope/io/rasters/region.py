@@ -26,12 +26,16 @@ _DEGREES = "EPSG:4326"
 class Region:
     """`bounds` are in the CRS of the survey's grid, which is that of the first tiles that are asked for."""
 
-    def __init__(self, bounds: Sequence[float] | None, within: Any, crs: Any) -> None:
+    def __init__(self, bounds: Sequence[float] | None, within: Any, crs: Any, reach: float = REACH) -> None:
+        self.reach = reach
         self._bounds, self._within, self._given_crs = bounds, within, parse_crs(crs)
         self._grid_crs: list[str | None] = []
         self._shapes: list[Any] = []
         #: How many tiles were left out so far.
         self.left_out = 0
+
+    def widened(self, reach: float) -> Region:
+        return Region(self._bounds, self._within, self._given_crs, reach)
 
     def tiles(
         self, source: Any, suffixes: Collection[str], option: str, crs_of: Callable[[str], Any]
@@ -85,7 +89,7 @@ class Region:
         return None if crs is None else grids.horizontal(crs.to_wkt())
 
     def _is_near(self, boxes: np.ndarray, crs: str | None) -> np.ndarray:
-        reach = REACH / grids.metres_per_unit(crs)
+        reach = self.reach / grids.metres_per_unit(crs)
         boxes, near = (
             np.nan_to_num(boxes) + np.array([-reach, -reach, reach, reach]),
             np.ones(len(boxes), bool),

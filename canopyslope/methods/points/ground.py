@@ -20,7 +20,7 @@ from canopyslope.methods.points.cells import extreme_points
 from canopyslope.methods.points.delaunay import empty_mesh, insert, locate, nearby_order
 from canopyslope.methods.points.lattice import Z_STEPS, Box, Lattice
 
-BLOCK, _MARGIN = 384.0, 48.0  # m
+BLOCK, MARGIN = 384.0, 48.0  # m
 FINEST = 0.5  # m; of each such cell, only the lowest last return can become a corner of the TIN
 _LEVELS = (16.0, 4.0, floor.CELL, FINEST)  # m; the cells whose lowest returns are offered in turn
 _NOISE, _ANGLE, _HIGHEST = 0.04, 0.2, 1.0  # m, m per m, m
@@ -46,7 +46,7 @@ def blocks_in(lattice: Lattice, box: Box) -> list[Box]:
 
 def with_margin(lattice: Lattice, block: Box) -> Box:
     """The box whose returns decide the ground of a block."""
-    return block.grown(lattice.length(_MARGIN))
+    return block.grown(lattice.length(MARGIN))
 
 
 def thinned(lattice: Lattice, points: np.ndarray, metres: float, sign: int) -> np.ndarray:
