@@ -44,9 +44,10 @@ def predictors(
     """Sum a run up on your own grid or footprints, for your own biomass model."""
     given = dict(locals())
     from canopyslope.workflows.zonal import predictors as workflow
+    from canopyslope.workflows.zonal.metrics import PREDICTORS
 
     result = workflow.predictors(given.pop("out"), **given)
-    names = [name for name in workflow.PREDICTORS if name in result]
+    names = [name for name in PREDICTORS if name in result]
     if at is None:
         places = "{:,} × {:,} cells".format(*result[names[0]].shape)
     else:

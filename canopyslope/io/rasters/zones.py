@@ -17,18 +17,12 @@ from dask.base import tokenize
 from canopyslope.grid import Window
 from canopyslope.io.rasters.coverage import Raster
 from canopyslope.io.rasters.mosaic import as_array, chunk_windows
-from canopyslope.methods.cells.spans import paint_spans, row_spans
-
-# Borders often run through cell centres. This moves them off by more than rounding can bring back.
-_NUDGE = np.array([1e-5, 1.618e-5])
+from canopyslope.methods.cells.spans import edges_of, in_cells, paint_spans, row_spans
 
 
 class Zones:
     def __init__(self, polygons: Any, transform: Affine) -> None:
-        corner, size = np.array([transform.c, transform.f]), np.array([transform.a, transform.e])
-        self.shapes = shapely.transform(
-            np.asarray(polygons, object), lambda xy: (xy - corner) / size - 0.5 - _NUDGE
-        )
+        self.shapes = shapely.transform(np.asarray(polygons, object), lambda xy: in_cells(xy, transform))
         self._index = shapely.STRtree(self.shapes)
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> Zones:
@@ -43,18 +37,7 @@ class Zones:
 
     def spans(self, window: Window) -> np.ndarray:
         """Rows of (polygon, row, first column, end column) within the window."""
-        return spans_of(self.shapes, window)
-
-
-def spans_of(shapes: np.ndarray, window: Window) -> np.ndarray:
-    parts, of_shape = shapely.get_parts(shapes, return_index=True)
-    rings, of_part = shapely.get_rings(parts, return_index=True)
-    points, of_ring = shapely.get_coordinates(rings, return_index=True)
-    joined = of_ring[1:] == of_ring[:-1]
-    edges = np.hstack([points[:-1], points[1:]])[joined]
-    edges = np.where(edges[:, 1:2] <= edges[:, 3:], edges, np.roll(edges, 2, axis=1))
-    starts = np.searchsorted(of_shape[of_part[of_ring[1:][joined]]], np.arange(len(shapes) + 1))
-    return row_spans(edges, starts, *window)
+        return row_spans(*edges_of(self.shapes), *window)
 
 
 @dataclass(frozen=True)
@@ -85,7 +68,7 @@ class Painted:
 def _paint(shapes: np.ndarray, window: Window) -> np.ndarray:
     cells = np.zeros(window.shape, np.float32)
     corner = np.array([0, window.top, window.left, window.left], np.int32)
-    paint_spans(cells, spans_of(shapes, Window(*map(int, window))) - corner, 1.0)
+    paint_spans(cells, row_spans(*edges_of(shapes), *map(int, window)) - corner, 1.0)
     return cells
 
 

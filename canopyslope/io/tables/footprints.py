@@ -33,6 +33,8 @@ class Footprints(NamedTuple):
     shapes: np.ndarray
     #: Of the circles, in the CRS's unit; NaN for the others.
     radii: np.ndarray
+    #: The shapes to give back: the user's own, unless those have no CRS or a wrong one.
+    geometry: gpd.GeoSeries
 
 
 def read_footprints(
@@ -51,14 +53,16 @@ def read_footprints(
         table = read(names=names | {role: PLOT_NAMES[role] for role in _SIZES})
     radii, sides = sizes_of(table, is_centre, radius, side) / metres_per_unit(grid)
 
-    outlines, is_square = np.where(np.isnan(radii), None, shapes), ~np.isnan(sides)
+    outlines, is_square = shapes.copy(), ~np.isnan(sides)
+    outlines[np.isnan(radii)] = None
     outlines[is_square] = shapely.box(
         *(shapely.bounds(shapes) + np.outer(sides / 2, [-1, -1, 1, 1]))[is_square].T
     )
     if is_polygon.any():
         polygons = polygons_of(gpd.GeoDataFrame(geometry=shapes)[is_polygon], None, table.name)
         outlines[polygons.index] = polygons.geometry.to_numpy()
-    return Footprints(table, outlines, radii)
+    is_placed = isinstance(table.own, gpd.GeoDataFrame) and table.own.crs and crs is None
+    return Footprints(table, outlines, radii, (table.own if is_placed else table.rows).geometry)
 
 
 def sizes_of(

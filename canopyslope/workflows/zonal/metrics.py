@@ -30,6 +30,10 @@ class Predictor(NamedTuple):
     #: The layer or the table that it comes from.
     source: str
 
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"long_name": self.meaning, "units": self.units}
+
 
 PREDICTORS = {
     "surveyed_fraction": Predictor("1", "Share of the cells that have data", ""),

@@ -97,7 +97,7 @@ class Overlay:
         parts: Mapping[Place, list[tuple[Any, ...]]],
         join: Callable[..., np.ndarray],
         bands: int,
-        sources: list[da.Array],
+        sources: list[Any],
     ) -> da.Array:
         """Band × row × column. Each chunk is `join(place, results)` of the Dask tasks that are its `parts`.
 

@@ -123,9 +123,8 @@ def _table(
     own, ours = own_columns(given.own, values), pd.DataFrame(values, given.own.index)
     if renamed := [name for name in own if name not in set(map(str, given.own.columns))]:
         log.info(f"{given.name} has columns whose names are taken, and which are now {', '.join(renamed)}.")
-    shapes = (given.own if isinstance(given.own, gpd.GeoDataFrame) and given.own.crs else given.rows).geometry
-    table = gpd.GeoDataFrame(own_columns(as_typed(own, at), ["geometry"]).join(ours), geometry=shapes)
-    table = table.reset_index(drop=True)
+    table = own_columns(as_typed(own, at), ["geometry"]).join(ours)
+    table = gpd.GeoDataFrame(table, geometry=footprints.geometry).reset_index(drop=True)
     if file is not None:
         with file.file() as path:  # a CSV keeps the very text of a CSV
             write_table(path, own.join(ours) if file.suffix == ".csv" else table, "predictors")
@@ -146,41 +145,29 @@ class _Grid:
             raise InputError(
                 f"The grid of --like does not overlap the survey in {run}. Check it, and its CRS."
             )
-        self.jobs = {
-            place: [
-                partial(walk, chunks, own, GridZones(self.overlay, place), metrics.measure)
-                for own in strips(all_own).values()
+        self.jobs: dict[Place, list[partial[list[Measured]]]] = {}
+        for place, own in under.items():
+            zones = GridZones(self.overlay, place)
+            self.jobs[place] = [
+                partial(walk, chunks, row, zones, metrics.measure) for row in strips(own).values()
             ]
-            for place, all_own in under.items()
-        }
-        self.attrs = {
-            name: {"long_name": PREDICTORS[name].meaning, "units": PREDICTORS[name].units}
-            for name in metrics.names
-        }
 
     def lazy(self, like: Any) -> xr.Dataset:
         parts = {place: [(job,) for job in jobs] for place, jobs in self.jobs.items()}
-        bands = self.overlay.lazy(
-            self.name, parts, partial(_bands, self.metrics, self.overlay), len(self.attrs), []
-        )
-        return on_grid(
-            {name: (bands[n], attrs) for n, (name, attrs) in enumerate(self.attrs.items())}, self.geobox, like
-        )
+        join, names = partial(_bands, self.metrics, self.overlay), self.metrics.names
+        bands = self.overlay.lazy(self.name, parts, join, len(names), [])
+        layers = {name: (bands[n], PREDICTORS[name].attrs) for n, name in enumerate(names)}
+        return on_grid(layers, self.geobox, like)
 
     def write(self, file: Output, zonal: Zonal) -> None:
         """Only the chunks over the survey are made, so a map of a continent costs no more than its part of it."""
-        layers = {name: ("float32", attrs) for name, attrs in self.attrs.items()}
+        layers = {name: ("float32", PREDICTORS[name].attrs) for name in self.metrics.names}
+        tasks = sum(len(jobs) + 1 for jobs in self.jobs.values())
         with file.writing() as drafts, drafts.scratch("chunks") as scratch:
             zonal.scheduler.check_visible(drafts)
-            store = MapStore.create(
-                drafts / file.name if file.suffix == ".zarr" else scratch / "maps.zarr",
-                self.geobox,
-                layers,
-                CHUNK,
-            )
-            with zonal.progress.stage(
-                "Summing", sum(len(jobs) + 1 for jobs in self.jobs.values())
-            ) as advance:
+            folder = drafts / file.name if file.suffix == ".zarr" else scratch / "maps.zarr"
+            store = MapStore.create(folder, self.geobox, layers, CHUNK)
+            with zonal.progress.stage("Summing", tasks) as advance:
                 zonal.scheduler.run(self._batches(store), lambda _: advance())
             if file.suffix != ".zarr":
                 cog = Cog(store, list(layers), scratch / "tiles", drafts, file.name)

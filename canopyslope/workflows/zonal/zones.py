@@ -38,7 +38,7 @@ class Zones:
         is_circle = ~np.isnan(radii)
         bounds = shapely.bounds(shapes) + np.nan_to_num(radii)[:, None] * [-1, -1, 1, 1]
         boxes = np.sort(in_cells(bounds.reshape(-1, 2, 2), transform), axis=1).reshape(-1, 4)
-        polygons = shapely.transform(np.where(is_circle, None, shapes), lambda xy: in_cells(xy, transform))  # type: ignore[call-overload]
+        polygons = shapely.transform(np.where(is_circle, None, shapes), lambda xy: in_cells(xy, transform))
         return cls(np.arange(len(shapes)), boxes, is_circle, *edges_of(polygons))
 
     @classmethod
