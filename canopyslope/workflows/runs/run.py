@@ -39,12 +39,14 @@ from canopyslope.workflows.runs.join import TreeJoiner, biomass_jobs
 from canopyslope.workflows.runs.plan import Plan
 from canopyslope.workflows.runs.summary import summarize
 from canopyslope.workflows.runs.totals import Totals
+from canopyslope.workflows.study.docstrings import lists_settings
 from canopyslope.workflows.study.inputs import fitted, open_study
 
 _COARSE = 2.0  # m; larger cells leave few to a crown
 _TOTALS_CHUNKS = 32  # to a task
 
 
+@lists_settings()
 def run(
     survey: xr.Dataset,
     output: str | os.PathLike[str],
@@ -86,7 +88,7 @@ def run(
     quiet
         Show no progress.
     settings
-        As for `find_trees`, and `biomass_cell` and `tch_model`.
+        Any of those below. `allometry` may also be a function, as for `find_trees`.
     """
     study = open_study(survey, Settings.from_options(**settings), chunk_size)
     plan, folder = Plan.make(study, layers, format, no_trees), Folder(output)
