@@ -20,12 +20,14 @@ from canopyslope.io.rasters.mosaic import as_array, chunk_windows
 from canopyslope.methods.cells.spans import edges_of, in_cells, paint_spans, row_spans
 
 
-class Zones:
+class Painted:
+    """A raster that is 1 inside the polygons, and 0 outside."""
+
     def __init__(self, polygons: Any, transform: Affine) -> None:
         self.shapes = shapely.transform(np.asarray(polygons, object), lambda xy: in_cells(xy, transform))
         self._index = shapely.STRtree(self.shapes)
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> Zones:
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Painted:
         return self
 
     def near(self, window: Window, predicate: str = "intersects") -> np.ndarray:
@@ -35,31 +37,20 @@ class Zones:
             self._index.query(shapely.box(left - 0.01, top - 0.01, right - 0.99, bottom - 0.99), predicate)
         )
 
-    def spans(self, window: Window) -> np.ndarray:
-        """Rows of (polygon, row, first column, end column) within the window."""
-        return row_spans(*edges_of(self.shapes), *window)
-
-
-@dataclass(frozen=True)
-class Painted:
-    """A raster that is 1 inside the polygons, and 0 outside."""
-
-    zones: Zones
-
     @cached_property
     def fingerprint(self) -> str:
-        return hashlib.sha256(b"".join(sorted(shapely.to_wkb(self.zones.shapes)))).hexdigest()[:16]
+        return hashlib.sha256(b"".join(sorted(shapely.to_wkb(self.shapes)))).hexdigest()[:16]
 
     def has_data(self, window: Window) -> bool:
-        return bool(len(self.zones.near(window)))
+        return bool(len(self.near(window)))
 
     def covers(self, window: Window) -> bool:
-        return bool(len(self.zones.near(window, "within")))
+        return bool(len(self.near(window, "within")))
 
     def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
         name = f"paint-{tokenize(self.fingerprint, list(row_edges), list(col_edges))}"
         tasks = {
-            (name, *chunk): (partial(_paint, self.zones.shapes[self.zones.near(window)], window),)
+            (name, *chunk): (partial(_paint, self.shapes[self.near(window)], window),)
             for chunk, window in chunk_windows(row_edges, col_edges)
         }
         return as_array(name, tasks, row_edges, col_edges)

@@ -13,7 +13,7 @@ from canopyslope.errors import InputError, log
 from canopyslope.grid import Window, metres_per_unit, proj_crs
 from canopyslope.io.rasters.coverage import Coverage, Raster
 from canopyslope.io.rasters.survey import align_raster, checked_chunk_size, coverage_of
-from canopyslope.io.rasters.zones import Mask, Painted, Zones
+from canopyslope.io.rasters.zones import Mask, Painted
 from canopyslope.io.storage.sources import listed
 from canopyslope.methods.biomass.allometry import Allometry
 from canopyslope.methods.cells.disk import SLACK
@@ -133,7 +133,7 @@ def _open_masks(
     entries, geobox = [], coverage.geobox
     for source in listed(sources):
         if has_shapes(source):
-            painted = Painted(Zones(read_polygons(source, proj_crs(geobox)).geometry, geobox.transform))
+            painted = Painted(read_polygons(source, proj_crs(geobox)).geometry, geobox.transform)
             raster: Raster = painted
             entry = {"sources": [name_of(source)], "fingerprint": painted.fingerprint}
         else:
