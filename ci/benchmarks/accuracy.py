@@ -1,8 +1,9 @@
 """The figures of docs/accuracy.md.
 
-python ci/benchmarks/accuracy.py [synthetic_stands] [expected_error] [field_trees] [planted_canopies]
+python ci/benchmarks/accuracy.py [whole_real_trees] [crownwise] [planted_canopies] [synthetic_stands] ...
 """
 
+import logging
 import sys
 import tempfile
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import planted
 import real_trees
+import whole_trees
 from mirrored import DATA
 from scipy.spatial import KDTree
 
@@ -21,9 +23,23 @@ def site(name):
     return cs.open_survey(DATA / name / "dtm.tif", DATA / name / "dsm.tif")
 
 
+def whole_real_trees(slopes=(20, 35, 45), **settings):
+    with tempfile.TemporaryDirectory() as folder:
+        scores = {  # facing another way than in the fit
+            name: whole_trees.against_level(forest, folder, slopes, 310, **settings)
+            for name, forest in whole_trees.forests().items()
+        }
+    print("Whole trees against level ground, in per cent; `left` is a share of the CHM's error")
+    print(pd.concat(scores).swaplevel().sort_index().round(2).to_string())
+
+
+def crownwise():
+    whole_real_trees([35], correction="crownwise")
+
+
 def synthetic_stands():
     print(
-        "Closed stands at 42°, window 3: found, real, height bias, that of CHM tops, error left in the canopy"
+        "Closed stands at 42°, window 3: found, real, height bias, that of CHM tops, error left, and by crownwise"
     )
     for shapes in ["sphere"], ["flattened"], ["cone"], ["sphere", "flattened", "cone"]:
         forest = cs.synthetic.forest(300, 0.5, slope=42, shapes=shapes)
@@ -32,11 +48,15 @@ def synthetic_stands():
         distance, nearest = KDTree(forest.trees[["x", "y"]]).query(trees[["x", "y"]])
         found = KDTree(trees[["x", "y"]]).query(forest.trees[["x", "y"]])[0] <= 1
         bias = trees[["height", "height_chm"]].sub(forest.trees.height.values[nearest], axis=0).mean()
-        maps = cs.error_maps(survey, window_radius=3)[["chm", "chm_corrected"]].compute()
-        error = abs(maps - forest.true_height).mean()
+        plain, blended, whole = (
+            float(
+                abs(cs.error_maps(survey, window_radius=3, correction=way)[layer] - forest.true_height).mean()
+            )
+            for layer, way in (("chm", None), ("chm_corrected", "blended"), ("chm_corrected", "crownwise"))
+        )
         print(
             f"  {'+'.join(shapes):<22}{found.mean():7.1%}{np.mean(distance <= 1):8.1%}{bias.height:+7.2f}"
-            f"{bias.height_chm:+7.2f}  {error.chm_corrected:.3f} of {error.chm:.2f} m"
+            f"{bias.height_chm:+7.2f}  {blended / plain:.3f}  {whole / plain:.3f}"
         )
 
 
@@ -105,7 +125,9 @@ def field_trees():
 
 
 if __name__ == "__main__":
-    parts = [synthetic_stands, *([expected_error, field_trees, planted_canopies] if DATA.is_dir() else [])]
+    logging.disable(logging.WARNING)  # that the level ground is level
+    of_real_data = [whole_real_trees, crownwise, planted_canopies, expected_error, field_trees]
+    parts = [*(of_real_data if DATA.is_dir() else []), synthetic_stands]
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

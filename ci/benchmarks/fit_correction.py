@@ -98,7 +98,7 @@ def fit_errors(samples, constants):
         over = ((w / errors.mean(), errors - 1.96 * sigma(Errors(*x))) for w, errors, sigma in models)
         return sum(w * np.maximum(0.95 * excess, -0.05 * excess).mean() for w, excess in over)
 
-    found = minimize(loss, [0.5, 8, 0.3, 0.6, 0.6], bounds=[(0, None)] * 5, options={"eps": 1e-3})
+    found = minimize(loss, [1, 2, 0.3, 0.2, 0.4, 0.6, 0.6], bounds=[(0, None)] * 7, options={"eps": 1e-3})
     return Errors(*found.x.round(2).tolist())
 
 
@@ -117,7 +117,8 @@ def scores(sample, constants, errors):
 
 def write(module, name, constants):
     path = Path(module.__file__)
-    path.write_text(re.sub(rf"(?m)^{name} = .*", f"{name} = {constants}", path.read_text("utf-8")), "utf-8")
+    source = re.sub(rf"(?m)^{name} = .*", f"{name} = {constants}", path.read_text("utf-8"))
+    path.write_text(source, "utf-8")
     print(constants)
 
 

@@ -14,6 +14,8 @@ from planted import Hill
 from rasterio.features import rasterize
 from scipy import ndimage
 
+import canopyslope as cs
+
 AISLE = 6.0  # m between the copies of a stand
 HIDDEN_REACH, HIDDEN_FALL = 3.0, 2.5  # a drawn crown goes on under its neighbours: m, and m down for each m
 CANOPY = 2.0  # m
@@ -99,3 +101,32 @@ def _rows(top, origin, stem):
 def _forest(crowns, shape, cell):
     foliage = pd.DataFrame(np.vstack(crowns), columns=["row", "col", "height", "stem_south", "stem_east"])
     return Forest(foliage.astype({"row": int, "col": int}), shape, cell)
+
+
+def against_level(forest, folder, slopes=(35,), azimuth=200, **settings):
+    """A row of scores for each slope. `left` is a share of the plain CHM's error, and all others are per cent."""
+
+    def run(hill):
+        layers = "chm_corrected,chm_uncertainty"
+        done = cs.run(hill.survey(), folder, layers=layers, quiet=True, overwrite=True, **settings)
+        return done.summary["biomass"], done.maps.load(), done.trees.query("crown_area > 0")
+
+    level, rows = forest.on_slope(0), {}
+    tonnes, mean_height = run(level)[0]["agb_mg"], level.truth.mean()
+    for degrees in slopes:
+        hill = forest.on_slope(degrees, azimuth)
+        (biomass, maps, trees), canopy, chm = run(hill), hill.truth >= CANOPY, hill.dsm - hill.dtm
+        error = abs(maps.chm_corrected.values - hill.truth)[canopy]
+        tree_error = abs(trees.height - hill.truth.take(trees.tree_id - 1))
+        rows[degrees] = {
+            "left": error.mean() / abs(chm - hill.truth)[canopy].mean(),
+            "plain mean": 100 * (chm.mean() / mean_height - 1),
+            "mean": 100 * (maps.chm_corrected.values.mean() / mean_height - 1),
+            "agb": 100 * (biomass["agb_mg"] / tonnes - 1),
+            "real bias": 100 * (biomass["agb_plain_mg"] / tonnes - 1),
+            "bias": biomass["plain_bias_percent"],
+            **dict(zip(("low", "high"), biomass["plain_bias_interval"], strict=True)),
+            "cells held": 100 * np.mean(error <= 1.96 * maps.chm_uncertainty.values[canopy]),
+            "trees held": 100 * np.mean(tree_error <= 1.96 * trees.height_uncertainty),
+        }
+    return pd.DataFrame.from_dict(rows, "index")

@@ -38,12 +38,12 @@ class Blend(NamedTuple):
 
 
 # Written by ci/benchmarks/fit_correction.py.
-BLEND = Blend(span=12.67, rise=2.49, drop=1.27, valley=0.38, gain=1.4, overlap=5.43, neutral=0.35)
+BLEND = Blend(span=12.74, rise=2.43, drop=1.21, valley=0.4, gain=1.38, overlap=5.07, neutral=0.36)
 
 STEPS = (4.0, 2.0, 1.0, 0.5)  # m; each is rounded to whole cells
 BRANCH = 1.0  # m; the length over which the canopy's bends are measured
 BEND = 0.5  # a change of gradient over that length which makes a cell half even
-AROUND = 8.0  # m; S is the mean evenness within this radius
+AROUND = 12.0  # m; S is the mean evenness within this radius
 SMOOTHEST = 0.55  # no forest of the fit is smoother
 STEEPEST = 1.2  # tan θ; on a cliff, the overlap grows no more
 LOWEST = 0.5  # m; lower vegetation keeps its plain height

@@ -49,7 +49,7 @@ class Blended:
         if (certain := owners != NO_CROWN).any():
             lift[certain] = crowns.stem_elevation[owners[certain]] - ground[certain]
             error[certain] = spread[certain]  # which crown is known, but not quite where its stem stands
-            error[domes != NO_CROWN] = at_apex[domes != NO_CROWN] = ERRORS.least * tan[domes != NO_CROWN]
+            error[domes != NO_CROWN] = at_apex[domes != NO_CROWN] = ERRORS.narrow * tan[domes != NO_CROWN]
         # A crown may hold cells of bare ground, at its edge and between its branches.
         is_plant = chm >= LOWEST
         return Lift(np.where(is_plant, np.minimum(lift, chm), np.float32(0)), error * is_plant, at_apex)
@@ -70,7 +70,7 @@ class Crownwise(Blended):
         lift = crowns.paint(crowns.stem_elevation, np.nan, core.slices) - ground
         lift[np.isnan(lift)] = 0
         # The blend is the best guess at the truth, so a lift is the less sure the farther it is from that.
-        return lift, np.hypot(spread, (lift - likely) / 2)
+        return lift, np.hypot(spread, lift - likely)
 
 
 CORRECTIONS = {"blended": Blended(), "crownwise": Crownwise()}

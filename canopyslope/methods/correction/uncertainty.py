@@ -3,8 +3,10 @@
 The standard errors are those of not knowing where a stem stands, and so are 0 on level ground. The survey's own noise
 comes on top. They are scaled so that 95 % of the errors lie within 1.96 of them.
 
-    a cell's:   σ = tan θ·(least + smooth·S² + uncrowned, if it is in no crown),  with S as in the blend
+    a cell's:   σ = tan θ·(offset + uncrowned, if it is in no crown)
     a tree's:   apex·σ + apex_lift·|lift|,  both at its apex, since a lift there says that the stem stands elsewhere
+
+The offset is `narrow` where the smoothness S of the blend is at most `rough`, and rises to `wide` at an S of `smooth`.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +17,11 @@ import numpy as np
 class Errors(NamedTuple):
     """The first three are metres, and the others ratios."""
 
-    least: float
-    smooth: float
+    narrow: float
+    wide: float
     uncrowned: float
+    rough: float
+    smooth: float
     apex: float
     apex_lift: float
 
@@ -30,18 +34,19 @@ class Spheres(NamedTuple):
 
 
 # Written by ci/benchmarks/fit_correction.py.
-ERRORS = Errors(least=0.64, smooth=8.56, uncrowned=0.32, apex=0.61, apex_lift=0.74)
+ERRORS = Errors(narrow=0.7, wide=2.09, uncrowned=0.29, rough=0.17, smooth=0.37, apex=0.63, apex_lift=0.7)
 SPHERES = Spheres(narrow=0.46, wide=2.25)
 
 # The half-width of the bias's interval: points for each unit of tan θ, or a share of the bias if that is more.
-BIAS_POINTS, BIAS_SHARE = 3.5, 0.55
+BIAS_POINTS, BIAS_SHARE = 3.5, 0.59
 
 
 def cell_error(
     tan: np.ndarray, smoothness: np.ndarray, in_crown: np.ndarray, c: Errors = ERRORS
 ) -> np.ndarray:
     """The standard error of a blended height, in metres."""
-    return tan * (c.least + c.smooth * smoothness**2 + np.float32(c.uncrowned) * ~in_crown)
+    width = np.clip((smoothness - c.rough) / (c.smooth - c.rough), 0, 1)
+    return tan * (c.narrow + (c.wide - c.narrow) * width + np.float32(c.uncrowned) * ~in_crown)
 
 
 def apex_error(of_cell: np.ndarray, lift: np.ndarray, c: Errors = ERRORS) -> np.ndarray:

@@ -29,8 +29,8 @@ def twin_smoothness(mended, heights, spacing):
     bends = [(at(mended, *step) + at(mended, *-step) - 2 * mended) / length for step, length in axes(spacing)]
     evenness = np.mean([1 / (1 + (bend / 0.5) ** 2) for bend in bends], axis=0)
     counts = (heights >= 2) & ~np.isnan(evenness)
-    south, east = (size * np.arange(-int(8 / size), int(8 / size) + 1) for size in spacing)
-    disk = 1.0 * (np.hypot.outer(south, east) <= 8 + 1e-9)
+    south, east = (size * np.arange(-int(12 / size), int(12 / size) + 1) for size in spacing)
+    disk = 1.0 * (np.hypot.outer(south, east) <= 12 + 1e-9)
     total, count = (ndimage.correlate(np.where(counts, term, 0), disk) for term in (evenness, 1.0))
     return np.minimum(total / np.maximum(count, 1), 0.55)
 
