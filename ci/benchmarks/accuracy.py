@@ -86,8 +86,7 @@ def planted_canopies():
     with tempfile.TemporaryDirectory() as folder:
         rows = {
             (degrees, cut, name): planted.against_level(canopy, degrees, cut, folder)
-            for degrees in (20, 35, 45)
-            for cut in planted.CUTS
+            for degrees, cut in ((20, "usual"), *((35, cut) for cut in planted.CUTS), (45, "usual"))
             for name, canopy in sites.items()
         }
         table = pd.DataFrame(rows).T.round(3)

@@ -44,8 +44,7 @@ class Sample:
 
     def blend(self, constants):
         patch, constants = self.patch, Blend(*map(float, constants))
-        lift, smoothness = blend(patch.surface, self.in_crown, self.tan, patch.spacing, patch.core, constants)
-        return np.minimum(lift, self.chm), smoothness
+        return blend(patch.surface, self.in_crown, self.tan, patch.spacing, patch.core, constants)
 
     def misses(self, constants):
         """The error of each cell of canopy in metres, and last that of the mean height in per cent."""
@@ -98,7 +97,9 @@ def fit_errors(samples, constants):
         over = ((w / errors.mean(), errors - 1.96 * sigma(Errors(*x))) for w, errors, sigma in models)
         return sum(w * np.maximum(0.95 * excess, -0.05 * excess).mean() for w, excess in over)
 
-    found = minimize(loss, [1, 2, 0.3, 0.2, 0.4, 0.6, 0.6], bounds=[(0, None)] * 7, options={"eps": 1e-3})
+    start = Errors(narrow=1, wide=2, uncrowned=0.3, rough=0.2, smooth=0.4, apex=0.6, apex_lift=0.6)
+    bounds = [{"rough": (0, 0.27), "smooth": (0.28, 1)}.get(name, (0, 9)) for name in Errors._fields]
+    found = minimize(loss, start, bounds=bounds, options={"eps": 1e-3})
     return Errors(*found.x.round(2).tolist())
 
 
@@ -137,7 +138,7 @@ if __name__ == "__main__":
         constants = fit_blend(seen)
         errors = fit_errors(seen, constants)
         rows += [scores(s, constants, errors) for s in samples if unseen in (s.name, None)]
-    print(pd.DataFrame(rows).sort_values(["forest", "cell"]).round(2).to_string(index=False))
+    print(pd.DataFrame(rows).sort_values(["forest", "cell"]).round(3).to_string(index=False))
     if "--leave-out" not in sys.argv:
         write(blended, "BLEND", constants)
         write(uncertainty, "ERRORS", errors)

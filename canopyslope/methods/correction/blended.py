@@ -68,19 +68,27 @@ def blend(
     """The lift in metres, and S, for the cells of `core`. `in_crown` and `tan` θ are of those cells too."""
     near = core.grown(*margin(spacing))
     inner, branch = core.relative_to(near).slices, stride(BRANCH, spacing)
-    dsm, _, mended, chm, heights, ground = (np.ascontiguousarray(layer[near.slices]) for layer in surface)
+    mended, chm, heights, ground = (
+        np.ascontiguousarray(layer[near.slices])
+        for layer in (surface.smooth, surface.chm, surface.heights, surface.dtm)
+    )
 
     smooth = focal_mean_angle(_evenness(mended, heights, branch, spacing), disk(AROUND, spacing).half_widths)
-    smooth = np.minimum(np.fmax(smooth, _ZERO), np.float32(SMOOTHEST))
-    foliage, scales = np.where(chm >= LOWEST, dsm, _NAN), np.array([c.span, c.rise, c.drop, c.valley], "f4")
+    smooth[smooth > SMOOTHEST], smooth[np.isnan(smooth)] = SMOOTHEST, 0
+    foliage = np.where(chm >= LOWEST, surface.cells[near.slices], _NAN)
+    scales = np.array([c.span, c.rise, c.drop, c.valley], np.float32)
     for step in STEPS:
         ground = _hand_on(foliage, ground, smooth, stride(step, spacing), spacing, scales)
 
     smooth = smooth[inner]
     overlap = c.overlap * smooth * (smooth - c.neutral) * np.minimum(tan, STEEPEST) ** 2
     lift = c.gain * (ground[inner] - surface.dtm[core.slices]) + overlap
-    lift *= np.maximum(_relief(chm, branch, spacing)[inner], in_crown)
-    return np.where(chm[inner] >= LOWEST, lift, _ZERO), smooth
+    return bounded(lift * np.maximum(_relief(chm, branch, spacing)[inner], in_crown), chm[inner]), smooth
+
+
+def bounded(lift: np.ndarray, chm: np.ndarray) -> np.ndarray:
+    """The lift, but none for bare ground and low plants, and never so much that canopy would be negative."""
+    return np.where(chm >= LOWEST, np.minimum(lift, chm), _ZERO)
 
 
 # The inner loops of the kernels have no branches, so that the compiler takes eight cells at a time.

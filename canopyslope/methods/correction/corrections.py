@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.grid import Window
-from canopyslope.methods.correction.blended import LOWEST, blend, margin
+from canopyslope.methods.correction.blended import LOWEST, blend, bounded, margin
 from canopyslope.methods.correction.domes import SKIRT_REACH, find_domes
 from canopyslope.methods.correction.uncertainty import ERRORS, apex_error, cell_error
 from canopyslope.methods.crowns.growth import NO_CROWN
@@ -39,23 +39,22 @@ class Blended:
     ) -> Lift:
         """For the cells of `core`, whose slope is `tan` θ. The crowns are `drawn` if they are the user's."""
         numbers, ground, chm = (layer[core.slices] for layer in (crowns.numbers, surface.dtm, surface.chm))
-        likely, smoothness = blend(surface, numbers != NO_CROWN, tan, spacing, core)
-        spread = cell_error(tan, smoothness, numbers != NO_CROWN)
+        in_crown = numbers != NO_CROWN
+        likely, smoothness = blend(surface, in_crown, tan, spacing, core)
+        spread = cell_error(tan, smoothness, in_crown)
         at_apex = apex_error(spread, likely)
-        lift, error = self._in_doubt(likely, spread, crowns, ground, core)
+        lift, error = self._in_doubt(likely, spread, crowns, surface, core)
 
         domes = find_domes(surface, crowns, spacing)[core.slices]
         owners = np.maximum(domes, numbers) if drawn else domes
-        if (certain := owners != NO_CROWN).any():
-            lift[certain] = crowns.stem_elevation[owners[certain]] - ground[certain]
-            error[certain] = spread[certain]  # which crown is known, but not quite where its stem stands
-            error[domes != NO_CROWN] = at_apex[domes != NO_CROWN] = ERRORS.narrow * tan[domes != NO_CROWN]
-        # A crown may hold cells of bare ground, at its edge and between its branches.
-        is_plant = chm >= LOWEST
-        return Lift(np.where(is_plant, np.minimum(lift, chm), np.float32(0)), error * is_plant, at_apex)
+        whole, on_dome = owners != NO_CROWN, domes != NO_CROWN
+        lift[whole] = bounded(crowns.stem_elevation[owners[whole]] - ground[whole], chm[whole])
+        error[whole] = spread[whole]  # the crown is known, but not quite where its stem stands
+        error[on_dome] = at_apex[on_dome] = ERRORS.narrow * tan[on_dome]
+        return Lift(lift, error * (chm >= LOWEST), at_apex)
 
     def _in_doubt(
-        self, likely: np.ndarray, spread: np.ndarray, crowns: Crowns, ground: np.ndarray, core: Window
+        self, likely: np.ndarray, spread: np.ndarray, crowns: Crowns, surface: Surface, core: Window
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lift and its standard error where it is not sure whose a cell is, given those of the blend."""
         return likely, spread
@@ -65,10 +64,10 @@ class Crownwise(Blended):
     """Duan et al. (2015): every crown whole. Vegetation in no crown keeps its plain height."""
 
     def _in_doubt(
-        self, likely: np.ndarray, spread: np.ndarray, crowns: Crowns, ground: np.ndarray, core: Window
+        self, likely: np.ndarray, spread: np.ndarray, crowns: Crowns, surface: Surface, core: Window
     ) -> tuple[np.ndarray, np.ndarray]:
-        lift = crowns.paint(crowns.stem_elevation, np.nan, core.slices) - ground
-        lift[np.isnan(lift)] = 0
+        stems = crowns.paint(crowns.stem_elevation, np.nan, core.slices)
+        lift = bounded(np.nan_to_num(stems - surface.dtm[core.slices]), surface.chm[core.slices])
         # The blend is the best guess at the truth, so a lift is the less sure the farther it is from that.
         return lift, np.hypot(spread, lift - likely)
 

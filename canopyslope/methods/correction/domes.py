@@ -8,7 +8,7 @@ import numpy as np
 
 from canopyslope.methods.crowns.growth import NO_CROWN
 from canopyslope.methods.crowns.profile import Crowns
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.kernel import Spacing, inner
 from canopyslope.methods.surface import GAP_HEIGHT, Surface
 from canopyslope.methods.treetops.walks import NEIGHBOURS
 
@@ -22,9 +22,8 @@ SKIRT_BEND = (-1.5, 0.3)  # m; the second differences with which a surface goes 
 def find_domes(surface: Surface, crowns: Crowns, spacing: Spacing) -> np.ndarray:
     """The number of the dome that each cell is part of, skirt and all, or NO_CROWN."""
     steps = np.array([down * surface.cells.shape[1] + right for down, right in NEIGHBOURS])
-    dsm, numbers, area = surface.cells.ravel(), crowns.numbers.ravel(), spacing[0] * spacing[1]
-    limits = DENT * min(area, 0.25), float(max(FEWEST_CELLS, LEAST_AREA / area))
-    is_dome = _are_convex(dsm, numbers, crowns.cells, crowns.starts, steps[steps > 0], *limits)
+    dsm, numbers = surface.cells.ravel(), crowns.numbers.ravel()
+    is_dome = _are_domes(dsm, crowns, steps, spacing[0] * spacing[1])
     domes = np.full(len(dsm), NO_CROWN, np.int32)
     if is_dome.any():
         rim = crowns.cells[np.repeat(is_dome, np.diff(crowns.starts))]
@@ -40,30 +39,31 @@ def find_domes(surface: Surface, crowns: Crowns, spacing: Spacing) -> np.ndarray
     return domes.reshape(crowns.numbers.shape)
 
 
-@kernel
-def _are_convex(
-    dsm: np.ndarray,
-    numbers: np.ndarray,
-    cells: np.ndarray,
-    starts: np.ndarray,
-    steps: np.ndarray,
-    dent: float,
-    fewest: float,
-) -> np.ndarray:
-    convex = np.empty(len(starts) - 1, np.bool_)
-    for number in range(len(convex)):
-        own, inner, dented = cells[starts[number] : starts[number + 1]], 0, 0
-        for cell in own:
-            is_inner = is_convex = True
-            for step in steps:
-                one, other = np.uint64(cell - step), np.uint64(cell + step)
-                is_inner &= (numbers[one] == number) & (numbers[other] == number)
-                is_convex &= (dsm[one] - dsm[cell]) + (dsm[other] - dsm[cell]) <= dent
-            inner, dented = inner + is_inner, dented + (is_inner & (not is_convex))
-            if dented > (1 - CONVEX_SHARE) * len(own):
-                break
-        convex[number] = inner >= fewest and dented <= (1 - CONVEX_SHARE) * inner
-    return convex
+def _are_domes(dsm: np.ndarray, crowns: Crowns, steps: np.ndarray, area: float) -> np.ndarray:
+    """For each crown. `area` is that of a cell."""
+    is_inner, is_convex = np.ones((2, len(dsm)), np.uint8)
+    for step in steps[steps > 0]:
+        _look_across(
+            dsm, crowns.numbers.ravel(), step, np.float32(DENT * min(area, 0.25)), is_inner, is_convex
+        )
+    cells, convex = (
+        np.add.reduceat(flags.take(crowns.cells), crowns.starts[:-1], dtype=np.int32)
+        for flags in (is_inner, is_inner & is_convex)
+    )
+    return (cells >= max(FEWEST_CELLS, LEAST_AREA / area)) & (convex >= CONVEX_SHARE * cells)
+
+
+@inner
+def _look_across(
+    dsm: np.ndarray, numbers: np.ndarray, step: int, dent: float, is_inner: np.ndarray, is_convex: np.ndarray
+) -> None:
+    """Clears the flags of each cell whose two neighbours `step` away say otherwise."""
+    here, after, own, number_after = dsm[step:], dsm[2 * step :], numbers[step:], numbers[2 * step :]
+    is_inner, is_convex = is_inner[step:], is_convex[step:]
+    for k in range(len(after)):
+        is_inner[k] &= (numbers[k] == own[k]) & (number_after[k] == own[k])
+    for k in range(len(after)):
+        is_convex[k] &= (dsm[k] - here[k]) + (after[k] - here[k]) <= dent
 
 
 def _next_ring(

@@ -34,7 +34,7 @@ class Spheres(NamedTuple):
 
 
 # Written by ci/benchmarks/fit_correction.py.
-ERRORS = Errors(narrow=0.7, wide=2.09, uncrowned=0.29, rough=0.17, smooth=0.37, apex=0.63, apex_lift=0.7)
+ERRORS = Errors(narrow=0.69, wide=2.09, uncrowned=0.3, rough=0.17, smooth=0.37, apex=0.63, apex_lift=0.7)
 SPHERES = Spheres(narrow=0.46, wide=2.25)
 
 # The half-width of the bias's interval: points for each unit of tan θ, or a share of the bias if that is more.

@@ -53,7 +53,7 @@ def twin(surface, in_crown, tan, spacing, c=BLEND):
         np.fmin(abs(at(chm, *step) - chm), abs(at(chm, *-step) - chm)) / d for step, d in axes(spacing)
     ]
     relief = np.nan_to_num(1 - 1 / (1 + (np.hypot(*gentler) / 0.25) ** 2), nan=1)
-    return np.where(chm >= 0.5, lift * np.where(in_crown, 1, relief), 0), s
+    return np.where(chm >= 0.5, np.minimum(lift * np.where(in_crown, 1, relief), chm), 0), s
 
 
 @pytest.mark.parametrize("spacing", [(1.0, 1.0), (0.5, 0.5), (0.3, 0.7), (3.0, 2.0)])
