@@ -79,11 +79,11 @@ STEM_NAMES: Names = {
     "expansion": [
         "treesperha treesha stemsperha stemsha nha nperha tph sph treesperhectare stemsperhectare",
         "tpa tpaunadj treesperacre stemsperacre treesac",
-        "expansion expansionfactor expfactor expfac expf exp ef treefactor samplingweight",
+        "expansion expansionfactor expfactor expfac expf ef treefactor samplingweight",
         "count treecount ntrees frequency tally",
     ],
     "baf": ["baf basalareafactor zahlfaktor"],
-    "area": ["subplotarea subplotsize nestarea samplearea sampledarea tallyarea", "plotarea plotsize"],
+    "area": ["subplotarea nestarea samplearea sampledarea tallyarea", "plotarea"],
     "radius": ["subplotradius nestradius", "plotradius"],
 }
 PLOT_NAMES: Names = _POSITION | {

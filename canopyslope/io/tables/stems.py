@@ -22,6 +22,11 @@ _DEAD = re.compile(
 )
 _ALIVE = re.compile(r"\b(a?live|living|healthy|viv[aoe]|vivante?|lebend)\b")
 _YES, _NO = {"1", "true", "t", "yes", "y", "x"}, {"0", "false", "f", "no", "n"}
+_FACTORS = {
+    "trees an acre": "tpa|(?<![a-z])ac(?![a-z])|acre",
+    "trees a hectare": "ha(?![a-z])|hectare|[ts]ph",
+    "trees of its plot": "count|trees|frequency|tally",
+}
 _SAME_PLOT = 0.8  # of its area in common; plots of one name need half as much
 
 
@@ -91,16 +96,23 @@ def one_visit(plots: FieldTable, census: str | None) -> FieldTable:
     if count == len(rows):
         return plots
     place = pd.Series(places, rows.index)
+    if "target" not in rows and (
+        "plot" not in plots.columns or (rows["plot"].groupby(place).nunique() == 1).all()
+    ):
+        return plots._replace(rows=rows[~place.duplicated()])  # its trees tell the censuses apart
+    measured = rows.get("target", 0 * place) >= 0
+    kept = measured & _of_census(
+        plots, rows.reindex(columns=["census"])["census"].where(measured), place, census
+    )
+    if (again := place[kept].duplicated()).any():
+        log.warning(
+            f"{plots.name} has plots again in the same place on {lines_of(again)}. Each counts once, with the "
+            f"{'mean' if 'target' in rows else 'first'} of its rows. If they are censuses, name their column with "
+            "--plots-columns census=NAME."
+        )
     if "target" in rows:
-        measured = rows["target"] >= 0
-        kept = _of_census(plots, rows.reindex(columns=["census"])["census"].where(measured), place, census)
-        if (again := place[kept & measured].duplicated()).any():
-            log.warning(
-                f"{plots.name} has plots again in the same place on {lines_of(again)}. Each plot counts once, with the "
-                "mean of its rows. If they are censuses, name their column with --plots-columns census=NAME."
-            )
-        rows = rows.assign(target=rows["target"].where(kept & measured).groupby(place).transform("mean"))
-    return plots._replace(rows=rows[~place.duplicated()])
+        rows = rows.assign(target=rows["target"].where(kept).groupby(place).transform("mean"))
+    return plots._replace(rows=rows.loc[kept.groupby(place).idxmax()])
 
 
 def one_census(field: FieldTable, trees: pd.DataFrame, census: str | None) -> pd.DataFrame:
@@ -151,7 +163,7 @@ def _of_census(table: FieldTable, labels: pd.Series, place: pd.Series, census: s
         wanted = times.max()
         log.warning(
             f"{table.name}: {repeated} plots have several censuses in '{column}' ({listed}), and the last of each is "
-            "used. Choose the one nearest to the flight with --census."
+            "used. Choose the one nearest to the flight with --census, or give the role census=none."
         )
     elif (named := labels.str.casefold() == census.casefold()).any():
         wanted = times[named].iloc[0]
@@ -183,28 +195,35 @@ def per_hectare(field: FieldTable, trees: pd.DataFrame, hectares: Any) -> pd.Ser
     """How many trees on a hectare each row stands for. `hectares` is the area of each row's plot."""
     own = trees.reindex(columns=["expansion", "baf", "area", "radius"]).astype(float)
     whole = pd.Series(1 / hectares, trees.index)
-    tallied = (10_000 / own["area"].fillna(np.pi * own["radius"] ** 2)).fillna(whole)
+    tallied, places = 10_000 / own["area"].fillna(np.pi * own["radius"] ** 2), trees["place"]
+    if (tallied.groupby(places).nunique() > 1).any():  # else they may be subplots that tile the plot
+        log.info(f"{field.name}: each tree counts for the size of the subplot that its row states.")
+        tallied = tallied.fillna(whole)
+    else:
+        tallied = whole
     factor, column = own["expansion"].where(own["expansion"] >= 0), field.columns.get("expansion", "")
     if factor.isna().all():
-        if imperial := own["baf"].min() >= 10:
-            log.info(f"{field.name}: '{field.columns['baf']}' is taken to be in ft² an acre.")
-        baf = own["baf"].where(own["baf"] > 0) * (0.3048**2 / ACRE if imperial else 1)
-        return (baf / (np.pi / 4 * trees["dbh"] ** 2)).fillna(tallied)
+        baf, is_imperial = own["baf"].where(own["baf"] > 0), own["baf"].median() >= 10
+        if baf.notna().any():
+            log.info(
+                f"{field.name}: '{field.columns['baf']}' is taken to be in {'ft²/ac' if is_imperial else 'm²/ha'}."
+            )
+        return (baf * (0.3048**2 / ACRE if is_imperial else 1) / (np.pi / 4 * trees["dbh"] ** 2)).fillna(
+            tallied
+        )
 
-    by_plot, words = factor.groupby(trees["place"]), re.sub("(?<=[a-z])(?=[A-Z])", " ", column).lower()
-    stocking = (factor / whole / by_plot.transform("size")).median()
-    if (by_plot.nunique() <= 1).all() and by_plot.size().median() > 3 and 0.7 < stocking < 1.4:
+    scales = {"trees a hectare": 1.0, "trees an acre": 1 / ACRE, "trees of its plot": tallied}
+    words = re.sub("(?<=[a-z])(?=[A-Z])", " ", column).lower()
+    # Where the name does not say: the largest trees are tallied on the whole plot, and there each stands for one.
+    least = factor.where(factor > 0).groupby(places).transform("min")
+    likeliest = min(scales, key=lambda name: abs(np.log((least * scales[name] / whole).median())))
+    meaning = next((meaning for meaning, pattern in _FACTORS.items() if re.search(pattern, words)), likeliest)
+    factor, counts = factor * scales[meaning], places.groupby(places).transform("size")
+    is_even = (factor.groupby(places).nunique() <= 1).all()
+    if is_even and counts.median() > 3 and 0.7 < (factor / whole / counts).median() < 1.4:
         log.info(
-            f"{field.name}: '{column}' is the stocking of each plot and no expansion factor, so it is not used."
+            f"{field.name}: '{column}' is each plot's stocking and no expansion factor, so it is not used."
         )
         return tallied
-    scales = {"trees a hectare": 1.0, "trees an acre": 1 / ACRE, "trees of its plot": tallied}
-    if re.search(r"tpa|(?<![a-z])ac(?![a-z])|acre", words):
-        meaning = "trees an acre"
-    elif re.search("ha(?![a-z])|hectare|[ts]ph", words):
-        meaning = "trees a hectare"
-    else:  # the largest trees are tallied on the whole plot, where they stand for one
-        least = factor.where(factor > 0).groupby(trees["place"]).transform("min")
-        meaning = min(scales, key=lambda name: abs(np.log((least * scales[name] / whole).median())))
     log.info(f"{field.name}: each row stands for as many {meaning} as '{column}' says.")
-    return (factor * scales[meaning]).fillna(tallied)
+    return factor.fillna(tallied)

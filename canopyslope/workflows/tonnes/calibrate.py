@@ -86,7 +86,9 @@ def calibrate(
     with kept_warnings() as warnings, open_zonal(run, quiet=quiet) as zonal:
         if model is None:
             summary = _fitted(zonal, read_sample(zonal, plots, field, options), estimator)
-        elif needless := [name for name in ("field", *Options._fields) if given[name] is not None]:
+        elif needless := [name for name in ("field", *Options._fields) if given[name] is not None] + [
+            "estimator"
+        ] * (estimator != "model"):
             raise InputError(
                 f"--{needless[0].replace('_', '-')} is for fitting, and a --model is fitted. Leave it out."
             )

@@ -96,6 +96,9 @@ FORMS = {
     "a factor for a hectare": (lambda t: t.assign(expansion_factor=4), {}),
     "a factor for the plot": (lambda t: t.assign(EF=1), {}),
     "the subplot's area": (lambda t: in_quarters(t, "subplot_area", 2500, 10_000), {}),
+    "subplots that tile the plot": (lambda t: t.assign(subplot_area=100), {}),
+    "an angle count": (lambda t: t.assign(BAF=np.pi / 4 * (t.dbh / 100) ** 2 / AREA), {}),
+    "the plot's count": (lambda t: t.assign(n_trees=t.groupby("plot").tag.transform("size")), {}),
     "the plot's stocking": (lambda t: t.assign(stems_ha=t.groupby("plot").tag.transform("size") / AREA), {}),
 }
 
@@ -162,3 +165,10 @@ def test_targets_are_converted_and_each_plot_counts_once(forest, caplog, tmp_pat
     assert "counts once" in caplog.text
     with pytest.raises(cs.InputError, match=r"does not fit a canopy.*kg/ha"):
         read(plots.assign(agb=agb * 1000), target="agb")
+
+
+def test_each_visit_may_have_its_own_name(forest):
+    plots, trees, agb, read = forest
+    visits = [plots.assign(plot=plots["plot"] + 100 * n, year=2010 + 5 * n) for n in (0, 1)]
+    later = trees.assign(plot=trees["plot"] + 100)
+    assert read(pd.concat(visits), pd.concat([trees[::2], later]), census=2015) == pytest.approx(agb)
