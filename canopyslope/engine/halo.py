@@ -89,8 +89,8 @@ def on_blocks(
     cols = [area.left, *range(batch.left + chunk_size // 2, area.right, chunk_size), area.right]
     rows, cols = sorted(set(rows)), sorted(set(cols))
     arrays = [coverage.rasters[name].read(rows, cols) for name in names]
-    graph = HighLevelGraph.merge(*(array.dask for array in arrays))
-    graph = dict(da.Array.__dask_optimize__(graph, [array.__dask_keys__() for array in arrays]))
+    reads = HighLevelGraph.merge(*(array.dask for array in arrays))
+    graph = dict(da.Array.__dask_optimize__(reads, [array.__dask_keys__() for array in arrays]))
     dependents, token, squares = get_deps(graph)[1], uuid4().hex, dict(chunk_windows(rows, cols))
     for square in squares:
         # A task that nothing else needs is done within that of its square.
