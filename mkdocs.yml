@@ -1,7 +1,6 @@
 site_name: canopyslope
 site_description: Map and correct the slope error of LiDAR canopy height models, tree heights and biomass
 use_directory_urls: false # so that the site also opens from a disk
-exclude_docs: "*.py"
 
 theme:
   name: material

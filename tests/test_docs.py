@@ -11,7 +11,7 @@ import shapely
 import canopyslope as cs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -68,6 +68,8 @@ def test_the_manuals_examples_run_as_typed_and_in_order(cli, tmp_path, monkeypat
     write_the_files_that_the_manual_names()
     readme, variables, ran = PAGES[0].read_text("utf-8"), {}, 0
     for page in PAGES[0], *re.findall(r"^\| \[.*\((docs/.*md)\)", readme, re.MULTILINE):
+        if page == "docs/tutorial.md":  # it has a test of its own
+            continue
         for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
             if "://" in code:  # it needs a cluster or a bucket
                 continue

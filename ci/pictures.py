@@ -1,5 +1,7 @@
-"""Draws the pictures of the docs: python docs/images/make.py"""
+"""Draws the pictures of the manual from the real surveys in $CANOPYSLOPE_DATA: python ci/pictures.py"""
 
+import contextlib
+import os
 import tempfile
 from pathlib import Path
 
@@ -7,17 +9,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patches import Arc
 from PIL import Image
+from tutorial import PAGE, RESULT, steps
 
 import canopyslope as cs
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
-from canopyslope.workflows.runs.demo import run_demo
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parents[1] / "docs/images"
+WELLINGTON = Path(os.environ["CANOPYSLOPE_DATA"], "wellington").resolve()
 SLOPE, RADIUS, HEIGHT = 45.0, 5.0, 15.0
 
 
-def save(figure, name):
-    figure.savefig(HERE / name, dpi=150, bbox_inches="tight", pad_inches=0.15)
+def save(figure, name, dpi=150):
+    figure.savefig(HERE / name, dpi=dpi, bbox_inches="tight", pad_inches=0.15)
     # A palette makes the file a third of the size.
     with Image.open(HERE / name) as image:
         small = image.convert("RGB").quantize(
@@ -26,12 +29,21 @@ def save(figure, name):
     small.save(HERE / name, optimize=True)
 
 
-def overview():
+def tutorial():
+    """Its pictures and printed results, and the README's picture of the same forest."""
+    printed = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for number, (figure, text) in enumerate(steps(WELLINGTON / "dtm.tif", WELLINGTON / "dsm.tif"), 1):
+            save(figure, f"tutorial-{number}.png", dpi=100)
+            printed += [text] if text else []
+        overview(cs.open_run("wellington"))
+    PAGE.write_text(RESULT.sub(lambda _: printed.pop(0), PAGE.read_text("utf-8")), "utf-8")
+
+
+def overview(run):
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 5.4), layout="constrained")
-    with tempfile.TemporaryDirectory() as folder:
-        run, _ = run_demo(folder, quiet=True)
-        cs.figures.close_up(run, left)
-        cs.figures.cross_section(run, right)
+    cs.figures.close_up(run, left)
+    cs.figures.cross_section(run, right)
     left.set_title("A canopy height model moves treetops downhill")
     right.set_title("and makes the trees too tall")
     save(figure, "overview.png")
@@ -85,5 +97,5 @@ def effect():
 
 if __name__ == "__main__":
     plt.rcParams |= {"font.size": 11.5, "axes.titlesize": 12, "axes.titleweight": "bold", "text.color": INK}
-    overview()
+    tutorial()
     effect()
