@@ -67,7 +67,7 @@ def test_the_manuals_examples_run_as_typed_and_in_order(cli, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     write_the_files_that_the_manual_names()
     readme, variables, ran = PAGES[0].read_text("utf-8"), {}, 0
-    for page in PAGES[0], *re.findall(r"^\| \[.*\((docs/.*md)\)", readme, re.MULTILINE):
+    for page in PAGES[0], *re.findall(r"\((docs/\w+.md)\)", readme.partition("## Manual")[2]):
         if page == "docs/tutorial.md":  # it has a test of its own
             continue
         for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
