@@ -8,7 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 PAGE = Path(__file__).parents[1] / "docs/tutorial.md"
-RESULT = re.compile(r"(?<=```text\n)(.*?)(?=```)", re.DOTALL)
+RESULT = re.compile(r"(?<=```text\n)[^`]*")
 
 
 def steps(dtm, dsm):
