@@ -30,6 +30,8 @@ TERMS = {
 #: A model starts with one of these, which fall to 0 on bare ground. Its other terms are held to the plots' range.
 SIZES = ("mean_height", "rms_height", "tree_biomass")
 _MOST_TERMS, _PLOTS_PER_TERM, _FOLDS = 3, 10, 20
+#: Added terms whose BIC is this close count as tied, and the first is taken. Else a few plots would tip the choice.
+_TIE = 2.0
 
 
 def terms_of(cells: pd.DataFrame, trees: pd.DataFrame, slope: Any, cell_area: float) -> pd.DataFrame:
@@ -73,10 +75,13 @@ class AreaModel(NamedTuple):
             models = [cls.fit(terms, y, chosen) for chosen in options]
             # Less canopy must not mean more biomass.
             models = [model for model in models if model.coefficients[1] > 0] or models[: int(best is None)]
-            costs = [n * np.log(_deviance(y, model.predict(terms))) + size * np.log(n) for model in models]
-            if not costs or min(costs) >= least:
+            # Neighbouring plots share their slope, so it fits their common residual by chance, and pays twice.
+            prices = [(size + ("slope" in model.names)) * np.log(n) for model in models]
+            costs = np.add([n * np.log(_deviance(y, model.predict(terms))) for model in models], prices)
+            if not models or costs.min() >= least:
                 break
-            best, least = models[int(np.argmin(costs))], min(costs)
+            index = int(np.argmax((costs <= costs.min() + _TIE * (size > 1)) & (costs < least)))
+            best, least = models[index], costs[index]
             options = [
                 (*best.chosen, new)
                 for new, name in enumerate(TERMS)
