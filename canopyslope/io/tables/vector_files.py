@@ -51,6 +51,11 @@ _OPEN_OPTIONS = {
     **{suffix: {"DATE_AS_STRING": "YES", "ARRAY_AS_STRING": "YES"} for suffix in _GEOJSON},
     ".csv": {"GEOM_POSSIBLE_NAMES": "wkt*,geom*,the_geom,shape", "KEEP_GEOM_COLUMNS": "NO"},
 }
+_KML, _KML_STYLE = (
+    (".kml", ".kmz"),
+    ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"),
+)
+_SHAPES_HEADER = re.compile(r'(?im)^(.*[,;\t|])? *"?(wkt|geom|the_geom|shape)\w*"? *([,;\t|]|\r?$)')
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 160)}
 
 
@@ -170,7 +175,9 @@ def _as_utf8(file: Path, folder: Path, name: str) -> Path:
     if (suffix := suffix_of(file)) not in (*_GEOJSON, *_TEXT):
         return file
     copy = folder / file.with_suffix(".csv" if suffix in _TEXT else suffix).name
-    copy.write_bytes(decode(read_bytes(file), name).encode())
+    text = decode(read_bytes(file), name)
+    header = _SHAPES_HEADER.search(text) if suffix in _TEXT else None
+    copy.write_bytes(text[header.start() if header else 0 :].encode())  # without any title above it
     with suppress(OSError):
         copy.with_suffix(".prj").write_bytes(file.with_suffix(".prj").read_bytes())
     return copy
@@ -194,7 +201,7 @@ def _chosen(files: list[Path], wanted: str | None, kinds: tuple[str, ...], name:
     titles, _, paths, indices = zip(*fitting or layers or [("", "", files[0], 0)], strict=True)
     if len(titles) == 1:
         return _read_layer(paths[0], indices[0], name)
-    if not all(suffix_of(path) in (".kml", ".kmz") for path in paths):
+    if not all(suffix_of(path) in _KML for path in paths):
         if len(set(titles)) < len(titles):
             raise InputError(f"{name} has several files called {titles[0]}. Give the path of one in it.")
         raise InputError(f"{name} has the layers {', '.join(titles)}. Name one, as in '{name}#{titles[0]}'.")
@@ -235,6 +242,11 @@ def _read_layer(path: Path, index: int, name: str) -> pd.DataFrame:
     if key.lower() not in ("fid", "ogc_fid") and key not in frame:
         frame.insert(0, key, frame.index)
     frame = frame.reset_index(drop=True)
+    if suffix in _KML:  # GDAL gives every KML the columns that any may have
+        empty = frame.columns[frame.isna().all()].intersection(
+            ["id", "description", "timestamp", "begin", "end"]
+        )
+        frame = frame.drop(columns=[*empty, *_KML_STYLE], errors="ignore")
     return _decoded(frame, path, name) if suffix in _SIDE_FILES else frame
 
 

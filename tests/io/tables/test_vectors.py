@@ -133,7 +133,7 @@ def kml(folder):
 
 
 def wkt_table(folder):
-    STANDS.to_csv(path := folder / "s.csv", sep=";", index=False, encoding="utf-16")
+    (path := folder / "s.csv").write_text("Our stands\n\n" + STANDS.to_csv(sep=";", index=False), "utf-16")
     return path
 
 
@@ -169,7 +169,8 @@ def test_stands_are_read_however_they_were_delivered(tmp_path, delivery, caplog)
 
 def test_a_kmls_folders_are_named_and_can_be_chosen(tmp_path):
     assert list(read_polygons(kml(tmp_path), CRS)["folder"].str[:5]) == ["North", "South", "South"]
-    assert len(read_polygons(f"{kml(tmp_path)}#North", CRS)) == 1
+    north = read_polygons(f"{kml(tmp_path)}#North", CRS)
+    assert len(north) == 1 and set(north) <= {"Name", "Description", "geometry"}
 
 
 def test_a_stated_code_page_is_believed(tmp_path):
