@@ -118,7 +118,8 @@ def _boxes(footprints: Collection[Footprint], own: str | None, crs: str | None) 
     boxes = []
     for footprint in footprints:
         source = _DEGREES if footprint.in_degrees else _stated_crs(footprint) or own
-        x, y = grids.reproject(*zip(*footprint.outline, strict=True), source, crs)
+        x, y = np.transpose(footprint.outline)
+        x, y = grids.reproject(x, y, source, crs)
         boxes.append([min(x), min(y), max(x), max(y)])
     return np.array(boxes, float)
 

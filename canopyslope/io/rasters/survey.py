@@ -176,9 +176,12 @@ def _plan(
     described = {name: delivery.description() for name, delivery in inputs.items()}
     for name in described:
         described[name]["unit_declared"] = "z_unit" in options or states_unit(headers[name])
-    attrs = {"inputs": described | {"options": options}, **notices.publish(earlier)}
+    attrs: dict[str, Any] = {"inputs": described | {"options": options}, **notices.publish(earlier)}
     if region.left_out:
         attrs["reach"] = REACH
+        attrs["notices"].append(
+            f"{region.left_out:,} listed tiles lie outside the region, and were not opened."
+        )
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
 
 

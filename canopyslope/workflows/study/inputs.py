@@ -72,9 +72,8 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
         ]
     coverage = replace(coverage, rasters=rasters, attrs={**coverage.attrs, "inputs": inputs})
     study = Study(coverage, settings, detector, delineator, Allometry(settings.allometry))
-    if (reach := coverage.attrs.get("reach")) and study.halo(study.available).rows * coverage.cell_size[
-        0
-    ] > reach:
+    reach = coverage.attrs.get("reach")
+    if reach and study.halo(study.available).rows * coverage.cell_size[0] > reach:
         warnings += [
             f"These settings look further than the {reach:g} m around the region from which the catalog's tiles were "
             "opened, so values near its edge may differ from the whole survey's. Give a wider region."

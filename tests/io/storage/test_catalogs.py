@@ -126,6 +126,15 @@ def test_a_region_opens_only_the_tiles_near_it_and_keeps_its_ids(tmp_path, form)
         cs.open_survey(catalog, catalog, bounds=np.add(BOUNDS, 5000))
 
 
+def test_within_asks_the_server_for_no_far_tile(cli, tmp_path, served):
+    catalog, estate = served(static(tmp_path)), tmp_path / "estate.geojson"
+    gpd.GeoSeries([shapely.box(*BOUNDS)], crs=CRS).to_crs(4326).to_file(estate)
+    options = "--within", estate, "--layers", "chm", "--no-trees", "-o", tmp_path / "out"
+    assert cli("run", "--dtm", catalog, "--dsm", catalog, *options)[0] == 0
+    assert {path.rpartition("/")[2] for path in served.asked if path.endswith(".tif")} == {"0.tif", "80.tif"}
+    assert cs.open_run(tmp_path / "out").maps.chm.count() == 60 * 40
+
+
 def test_assets_are_named_and_listed(tmp_path):
     catalog = collection(tmp_path)
     for asset in "dsm", "*S*":
