@@ -18,10 +18,10 @@ _OTHER_LAYERS = ", ".join(name for name, layer in LAYERS.items() if not layer.de
 
 def run(
     *,
-    dtm: Annotated[_Sources, Option(metavar="SRC", help="The ground: a file, folder, glob or URL.")] = None,
+    dtm: Annotated[_Sources, Option(metavar="SRC", help="The ground: file, folder, glob, URL, STAC.")] = None,
     dsm: Annotated[_Sources, Option(metavar="SRC", help="The surface. Each SRC may be repeated.")] = None,
     chm: Annotated[_Sources, Option(metavar="SRC", help="Canopy heights, if there is no DSM.")] = None,
-    points: Annotated[_Sources, Option(metavar="SRC", help="LAS or LAZ, in place of rasters.")] = None,
+    points: Annotated[_Sources, Option(metavar="SRC", help="LAS, LAZ or VPC, in place of rasters.")] = None,
     output: options.Output,
     layers: Annotated[
         str, Option(metavar="A,B,C", help=f"Any of: default ({_DEFAULT_LAYERS}), {_OTHER_LAYERS}, all.")
