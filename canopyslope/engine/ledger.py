@@ -87,7 +87,7 @@ def claim(
     overwrite: bool,
     manifest_name: str = RUN_RECORD,
     last: str = "summary.json",
-    inputs: Any = None,
+    inputs: Any = (),
 ) -> Iterator[Ledger]:
     """Takes the folder for a job: a new one, or the same one again.
 
@@ -117,7 +117,7 @@ def claim(
             }
             _require_free(folder, {*products, work} - ours)
 
-            in_place = resuming or inputs is None or (manifest_name == RUN_RECORD and not is_whole)
+            in_place = resuming or (manifest_name == RUN_RECORD and not is_whole)
             target = folder if in_place and not resuming_staged else staging
             if not resuming_staged and (target is staging or staging.exists("")):
                 _remove_work(folder, manifest_name)

@@ -11,7 +11,8 @@ import rasterio.windows
 
 from canopyslope.errors import InputError
 from canopyslope.grid import DEFAULT_CHUNK_SIZE, Window
-from canopyslope.io.storage.folder import Folder, is_web
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.network import is_web
 from canopyslope.io.writers.zarr_store import MapStore, blocks_under
 from canopyslope.results.bands import open_cog
 from canopyslope.results.folder import RunFolder

@@ -19,11 +19,11 @@ def folder(tmp_path):
 
 def job(folder, manifest=MANIFEST, *, overwrite=False, finish=True):
     with claim(folder, manifest, PRODUCTS, overwrite=overwrite) as ledger:
-        folder.write("maps.zarr/chm/0.0", b"cells")
-        folder.write("cog/chm.tif", b"cells")
+        ledger.folder.write("maps.zarr/chm/0.0", b"cells")
+        ledger.folder.write("cog/chm.tif", b"cells")
         ledger.work.write("done/0.0", b"")
         if finish:
-            folder.write("summary.json", b"{}")
+            ledger.folder.write("summary.json", b"{}")
             ledger.clean_up()
 
 
@@ -43,7 +43,10 @@ def test_a_job_is_resumed_finished_and_replaced(where, folder, request):
         assert ledger.finished
     with claim(folder, MANIFEST, PRODUCTS, overwrite=True) as ledger:
         assert (ledger.finished, ledger.done()) == (False, set())
-    assert folder.names() == ["run.json"]
+        assert folder.exists("summary.json")  # until the commit
+        ledger.folder.write("summary.json", b"new")
+        ledger.clean_up()
+    assert (folder.names(), folder.read("summary.json")) == (["run.json", "summary.json"], b"new")
 
 
 @pytest.mark.parametrize(
@@ -69,8 +72,8 @@ def test_overwrite_spares_the_users_files(folder, tmp_path):
     folder.write("notes.txt", b"")
     job(folder)
     folder.write("cog/chm.qml", b"")
-    with claim(folder, OTHER, ["summary.json"], overwrite=True):
-        pass
+    with claim(folder, OTHER, ["summary.json"], overwrite=True) as ledger:
+        ledger.clean_up()
     assert files(tmp_path) == {"out/notes.txt", "out/cog/chm.qml", "out/run.json"}
 
 
@@ -106,8 +109,8 @@ def test_an_edited_record_removes_nothing_outside_the_folder(folder, tmp_path):
 
 
 @pytest.mark.parametrize("removals", range(1, 5))
-def test_an_interrupted_overwrite_is_neither_finished_nor_resumed(folder, monkeypatch, removals):
-    job(folder)
+def test_an_unfinished_job_that_is_half_cleared_is_not_resumed(folder, monkeypatch, removals):
+    job(folder, finish=False)
     remove, calls = Folder.remove, iter(range(removals))
 
     def remove_until_interrupted(self, name):
@@ -144,9 +147,11 @@ def test_a_folder_in_use_is_refused(folder):
 
 
 def test_two_kinds_of_job_share_a_folder(folder):
-    with claim(folder, {}, ["dsm.tif"], overwrite=False, manifest_name="grid.json", last="dsm.tif"):
-        folder.write("dsm.tif", b"")
+    with claim(folder, {}, ["dsm.tif"], overwrite=False, manifest_name="grid.json", last="dsm.tif") as ledger:
+        ledger.folder.write("dsm.tif", b"")
         job(folder)
+        assert not folder.exists("dsm.tif")  # only a first run writes in place
+        ledger.clean_up()
     job(folder, OTHER, overwrite=True)
     with claim(folder, {}, ["dsm.tif"], overwrite=False, manifest_name="grid.json", last="dsm.tif") as ledger:
         assert ledger.finished

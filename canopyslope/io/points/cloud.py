@@ -31,7 +31,7 @@ from canopyslope.io.rasters.units import (
     unit_name,
     vertical_unit,
 )
-from canopyslope.io.storage.folder import is_url
+from canopyslope.io.storage.network import is_url
 from canopyslope.methods.points.ground import BLOCK, MARGIN
 from canopyslope.methods.points.lattice import MOST_STEPS, Bounds, Lattice
 from canopyslope.settings import check_choice

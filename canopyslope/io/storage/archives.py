@@ -1,6 +1,5 @@
 """Files inside a ZIP, named as if it were a folder: delivery.zip/tiles/a.tif."""
 
-import io
 import lzma
 import os
 import posixpath
@@ -23,10 +22,10 @@ _OPENING = threading.Lock()
 class _Archive:
     """An open ZIP. Its directory is read once, since with thousands of tiles that costs more than a tile does."""
 
-    def __init__(self, file: str | IO[bytes], name: str) -> None:
+    def __init__(self, name: str) -> None:
         self.name, self._lock, self._sound = name, threading.Lock(), set[str]()
         try:
-            self._zip = zipfile.ZipFile(file)
+            self._zip = zipfile.ZipFile(name)
         except zipfile.BadZipFile as error:
             raise InputError(f"{name} is truncated, or no ZIP ({error}). Fetch it again.") from error
         self.entries = {entry.filename: entry for entry in self._zip.infolist() if not entry.is_dir()}
@@ -82,7 +81,7 @@ def _archive(file: str) -> _Archive:
 
 @lru_cache(16)
 def _opened(file: str, *version: int) -> _Archive:
-    return _Archive(file, file)
+    return _Archive(file)
 
 
 def members(archive: str) -> list[str]:
@@ -107,12 +106,6 @@ def check_crc(path: str) -> None:
     elif file.lower().endswith((".zip", ".kmz")) and os.path.isfile(file):
         archive = _archive(file)
         archive.check(archive.entries)
-
-
-def check_zip(content: bytes, name: str) -> None:
-    """As `check_crc`, for a whole ZIP in memory."""
-    archive = _Archive(io.BytesIO(content), name)
-    archive.check(archive.entries)
 
 
 def split_member(path: str) -> tuple[str, str | None]:

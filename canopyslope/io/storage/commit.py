@@ -15,8 +15,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from canopyslope.errors import InputError, redact
-from canopyslope.io.storage.folder import Folder, draft_name, is_web
+from canopyslope.io.storage.folder import Folder, draft_name
 from canopyslope.io.storage.lock import confirm, locked
+from canopyslope.io.storage.network import is_web
 
 #: The first line of a style of ours. Any other style is the user's, and stays.
 STYLE_MARK = b"<!-- Written by canopyslope. Remove this line to keep your changes. -->\n"
@@ -106,8 +107,8 @@ def finish_commit(folder: Folder, key: str) -> bool:
             return True
         for url, other in journal.get("followers", []):
             finish_commit(Folder(url), other)
-        url, other, drafts = journal.get("leader", [folder.url, key, journal["drafts"]])
-        if _journal(Folder(url), other).get("drafts") == drafts:
+        leader = journal.get("leader")
+        if not leader or _journal(Folder(leader[0]), leader[1]).get("drafts") == leader[2]:
             names, dropped = (list(filter(folder.contains, journal[kind])) for kind in ("names", "dropped"))
             try:
                 _swap(folder, journal["drafts"], names, dropped)

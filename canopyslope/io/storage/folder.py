@@ -27,8 +27,6 @@ from canopyslope.io.storage.network import (
 )
 from canopyslope.io.storage.room import NoRoomError, needing_room
 
-__all__ = ["PROBE", "Folder", "draft_name", "is_url", "is_web", "plain_json", "without_file_scheme"]
-
 T = TypeVar("T")
 
 PROBE = "probe"  # drafts of this name only test whether a folder can be reached

@@ -14,7 +14,8 @@ from typing import Any
 from canopyslope.errors import InputError, redact
 from canopyslope.io.storage.archives import split_member
 from canopyslope.io.storage.commit import Change, finish_commit, is_side_file, writing
-from canopyslope.io.storage.folder import Folder, is_url, is_web
+from canopyslope.io.storage.folder import Folder
+from canopyslope.io.storage.network import is_url, is_web
 from canopyslope.io.storage.sources import expand_sources
 
 _ZARR_MARKS = {".zgroup", ".zarray", "zarr.json"}

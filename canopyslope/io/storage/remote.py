@@ -21,27 +21,9 @@ from canopyslope.io.storage import network
 from canopyslope.io.storage.network import (
     AbsentError,
     RemoteFile,
-    file_system,
-    reaching,
-    remote_bytes,
     remote_version,
     sibling,
-    side_text,
-    version_of,
 )
-
-__all__ = [
-    "AbsentError",
-    "RetryingStore",
-    "file_system",
-    "open_remote",
-    "reaching",
-    "remote_bytes",
-    "remote_version",
-    "sibling",
-    "side_text",
-    "version_of",
-]
 
 _SIDE_FILES = (".aux.xml", ".hdr", ".msk", ".ige")
 # rasterio adds an entry to a table of GDAL's for each open file, and that table has no lock of its own.

@@ -26,7 +26,6 @@ from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_griddin
 from canopyslope.io.rasters.coverage import Sparse
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
-from canopyslope.io.storage.output import spare_inputs
 from canopyslope.io.writers.cog import Cog, write_cogs
 from canopyslope.io.writers.zarr_store import MapStore
 from canopyslope.methods.points.gridding import GROUND, Gridder
@@ -71,9 +70,7 @@ def with_grids(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progr
     folder, same = ledger.home / RunFolder.GRID, False
     with suppress(OSError, ValueError, LookupError, TypeError):
         same = folder.read_json(_RECORD)["manifest"] == _manifest(gridding)
-    if not same:
-        spare_inputs(folder, [f"{name}.tif" for name in _LONG_NAMES], coverage.attrs["inputs"])
-        folder = ledger.folder / RunFolder.GRID
+    folder = folder if same else ledger.folder / RunFolder.GRID
     overwrite = overwrite and not same
     notes = write_grids(gridding, folder, scheduler, progress, overwrite, coverage.attrs["inputs"])
     grids = {

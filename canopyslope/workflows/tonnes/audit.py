@@ -16,7 +16,8 @@ import pandas as pd
 import shapely
 
 from canopyslope.errors import log, redact
-from canopyslope.io.storage.folder import Folder, is_url, plain_json
+from canopyslope.io.storage.folder import Folder, plain_json
+from canopyslope.io.storage.network import is_url
 from canopyslope.io.tables.vectors import read_bytes, split_part
 
 _LARGEST = 2**28  # bytes; a larger file gets no checksum

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from canopyslope.errors import InputError
-from canopyslope.io.storage.archives import check_crc, check_zip, local_version, members, open_local
+from canopyslope.io.storage.archives import check_crc, local_version, members, open_local
 
 CONTENT = np.random.default_rng(0).bytes(5000)
 
@@ -28,8 +28,6 @@ def test_a_damaged_member_or_side_file_is_refused_by_name(tmp_path, compression,
     for checked in f"{path}/b.tif", str(path):
         with pytest.raises(InputError, match=f"tiles.zip/{damaged} is damaged"):
             check_crc(checked)
-    with pytest.raises(InputError, match=f"fetched.zip/{damaged} is damaged"):
-        check_zip(path.read_bytes(), "fetched.zip")
 
 
 def test_the_directory_is_read_once_until_the_zip_changes(tmp_path, monkeypatch):
