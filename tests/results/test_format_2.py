@@ -41,3 +41,10 @@ def test_later_commands(run, cli, tmp_path):
     for column in "agb_mg", "agb_plain_mg", "estimate", "standard_error":
         np.testing.assert_allclose(again[column], stored[column], rtol=1e-5)
     assert again.estimate[0] == pytest.approx(185, rel=0.01)
+
+
+def test_its_stands_know_when_the_calibration_is_another(run, cli, tmp_path):
+    plots = gpd.GeoDataFrame({"agb": 20.0 * run.trees.height}, geometry=run.trees.buffer(5))
+    cs.calibrate(run, plots, target="agb")
+    status, _, errors = cli("export", run.path, "-o", tmp_path / "all.gpkg")
+    assert (status, "earlier calibration" in errors) == (2, True)
