@@ -40,7 +40,7 @@ class Blend(NamedTuple):
 # Written by ci/benchmarks/fit_correction.py.
 BLEND = Blend(span=12.74, rise=2.43, drop=1.21, valley=0.4, gain=1.38, overlap=5.07, neutral=0.36)
 
-STEPS = (4.0, 2.0, 1.0, 0.5)  # m; each is rounded to whole cells
+STEPS = (4.0, 2.0, 1.0, 0.5)  # m; each is rounded to whole cells, or left out if under half a cell
 BRANCH = 1.0  # m; the length over which the canopy's bends are measured
 BEND = 0.5  # a change of gradient over that length which makes a cell half even
 AROUND = 12.0  # m; S is the mean evenness within this radius
@@ -78,7 +78,8 @@ def blend(
     foliage = np.where(chm >= LOWEST, surface.cells[near.slices], _NAN)
     scales = np.array([c.span, c.rise, c.drop, c.valley], np.float32)
     for step in STEPS:
-        ground = _hand_on(foliage, ground, smooth, stride(step, spacing), spacing, scales)
+        if 2 * step >= min(spacing):
+            ground = _hand_on(foliage, ground, smooth, stride(step, spacing), spacing, scales)
 
     smooth = smooth[inner]
     overlap = c.overlap * smooth * (smooth - c.neutral) * np.minimum(tan, STEEPEST) ** 2

@@ -38,7 +38,7 @@ def twin_smoothness(mended, heights, spacing):
 def twin(surface, in_crown, tan, spacing, c=BLEND):
     dsm, _, mended, chm, heights, dtm = (layer.astype(float) for layer in surface)
     s, z, ground = twin_smoothness(mended, heights, spacing), np.where(chm >= 0.5, dsm, np.nan), dtm
-    for metres in 4, 2, 1, 0.5:
+    for metres in [step for step in (4, 2, 1, 0.5) if step >= min(spacing) / 2]:
         total, weights, step = ground.copy(), 1.0, in_cells(metres, spacing)
         for way in set(itertools.product((-1, 0, 1), repeat=2)) - {(0, 0)}:
             far, half = way * step, way * (step // 2)
