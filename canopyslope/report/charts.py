@@ -25,9 +25,15 @@ class Displacements:
         return cls(run) if run.has_trees and run.summary["statistics"]["measured"]["trees"] else None
 
     def __init__(self, run: RunFolder) -> None:
-        columns = ["mean_slope", "dh", "dv", "dv_expected"]
+        columns = ["mean_slope", "dh", "dv", "dv_expected", *["height_uncertainty"] * run.has_uncertainty]
         self._trees = run.tree_sample(columns).astype(float)
         self._settings, self._measured = run.summary["settings"], run.summary["statistics"]["measured"]
+
+    @property
+    def height_uncertainty(self) -> float | None:
+        """The median standard error of a tree's height, in metres; None if the run has none."""
+        errors = self._trees.get("height_uncertainty")
+        return None if errors is None or errors.isna().all() else errors.median()
 
     def dh(self) -> Drawing:
         caption = "A top moves by whole cells, so the distances fall in rows."

@@ -6,6 +6,7 @@ import numpy as np
 
 from canopyslope.grid import Window, metres_per_unit
 from canopyslope.methods.cells.colours import unpack
+from canopyslope.methods.correction.lean import lean_factor
 from canopyslope.report import colours
 from canopyslope.report.colours import CHM, GREY, INK, TRUE
 from canopyslope.report.drawing import Area, Dots, Drawing, Line, Mark, Note, Picture, arrows, segments
@@ -47,6 +48,7 @@ class Example:
                 arrays["ortho"][Window(*(parts * edge for edge in window.relative_to(stored))).slices]
             )
         self._geobox = run.geobox[window.relative_to(survey).slices]
+        self._lean = run.summary["settings"].get("lean", 0)
         self._unit = metres_per_unit(self._geobox)
         self._trees = run.read_trees(tuple(self._geobox.boundingbox))
         self._tree = tree = self._trees.set_index("tree_id").loc[int(arrays["tree_id"])]
@@ -95,7 +97,10 @@ class Example:
 
     def cross_section(self) -> Drawing:
         tree = self._tree
-        dh, height, height_chm = (float(tree[name]) for name in ("dh", "height", "height_chm"))
+        dh, height_chm = float(tree["dh"]), float(tree["height_chm"])
+        height = float(
+            tree["height"] * lean_factor(tree["mean_slope"], self._lean)
+        )  # the figure shows no lean
         # The samples fall on the apex and on the CHM top.
         step = dh / np.ceil(2 * dh / min(self._spacing))
         half = max(0.75 * height_chm, 2 * dh, 1.5 * tree["crown_radius"])
@@ -126,7 +131,7 @@ class Example:
             Note(-gap, height / 3, f"{height:.1f} m", 1),
             Note(dh + gap, height / 3, f"{height_chm:.1f} m", 0),
             Note(dh / 2, tier + 2 * gap, f"DH {dh:.1f} m"),
-            Note(right + 1.5 * gap, levels.mean(), f"DV {amount(tree['dv'])} m", 0),
+            Note(right + 1.5 * gap, levels.mean(), f"DV {amount(height_chm - height)} m", 0),
         ]
         caption = (
             f"Through the apex and the CHM top of the yellow tree. It is {height:.1f} m tall, and the CHM makes it "

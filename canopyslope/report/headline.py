@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
+from canopyslope.methods.correction.uncertainty import dv_range
 from canopyslope.report.wording import (
     Basis,
     Summary,
@@ -12,8 +14,10 @@ from canopyslope.report.wording import (
     counted,
     has_surface,
     hectares,
+    interval,
     number,
 )
+from canopyslope.results.statistics import real_dv_range
 
 Means = dict[str, float | None]
 _NEGLIGIBLE = 0.005  # what would be written as 0.00
@@ -43,8 +47,7 @@ def uncalibrated(summary: Summary, means: Means) -> Headline:
     surveyed, biomass = summary["grid"]["valid_hectares"], summary.get("biomass")
     area = _area(surveyed, means)
     if not biomass or not biomass["trees"] or not summary["statistics"]["measured"]["trees"]:
-        error = Figure(number(means["dv_sphere"], "+.2f"), "m", "mean height error, by a model")
-        return Headline([area, error], _from_the_ground(summary, means), [_CAUSE, _why_unmeasured(summary)])
+        return _from_the_ground(summary, means, area)
     total, percent = biomass["agb_mg"], _bias_percent(biomass)
     figures = [
         Figure(amount(total), "t", "biomass, uncalibrated"),
@@ -70,23 +73,29 @@ def calibrated(summary: Summary, means: Means, calibration: Summary, basis: Basi
         f"The {hectares(survey['area_ha'])} ha surveyed {verb} {first.number} {first.unit} of {first.meaning}"
     )
     finding += f" ({first.interval} {first.unit})." if first.interval else "."
-    source = (
-        f"This is calibrated with {counted(calibration['plots']['count'], 'field plot')}. "
-        "An interval holds the true value 19 times in 20, as far as the plots can tell."
-    )
-    return Headline([*figures, _area(survey["area_ha"], means)], finding, [source, _changed(summary)])
+    plots = counted(calibration["plots"]["count"], "field plot")
+    source = f"This is calibrated with {plots}."
+    if "model" in calibration.get("inputs", {}):
+        source = f"This is calibrated by a model from another run, which was fitted to {plots}."
+    source += " An interval holds the true value 19 times in 20, as far as the plots can tell."
+    change = _changed(summary, calibration, basis)
+    return Headline([*figures, _area(survey["area_ha"], means)], finding, [source, change])
 
 
-def _changed(summary: Summary) -> str:
+def _changed(summary: Summary, calibration: Summary, basis: Basis) -> str:
+    """What the correction did to a calibrated result. Only a fit to this run's own plots can say so in figures."""
     dv = summary["statistics"]["measured"]["dv"]["mean"] or 0
-    if dv < _NEGLIGIBLE:
-        return (
-            "Slope adds nothing to the height of these trees, so correcting for it changed next to nothing."
-        )
-    return (
-        f"Correcting for slope took {number(dv)} m off the mean tree's height. That hardly changes a calibrated "
-        "total, because the field plots absorb an error that they share with the rest. It matters where the ground "
-        "is steeper or gentler than at the plots."
+    if abs(dv) < _NEGLIGIBLE:
+        return "Slope adds nothing to the height of these trees, so there was next to nothing to correct."
+    text = f"Correcting for slope made the trees {number(abs(dv))} m {'shorter' if dv > 0 else 'taller'} on average. "
+    total, plain = calibration["survey"]["total"], calibration.get("correction", {}).get("total_uncorrected")
+    if total and plain is not None:
+        share = f"{abs(100 * (plain / total - 1)):.1f} % {'more' if plain >= total else 'less'}"
+        text += f"Without it, the same plots would give {share}"
+        text += f": {amount(plain)} {basis.total}. " if basis.total else ". "
+    return text + (
+        "Field plots absorb the average error, so the correction mostly matters where the ground is steeper or "
+        "gentler than at the plots."
     )
 
 
@@ -126,6 +135,8 @@ def _slope_error(summary: Summary) -> tuple[str, str]:
         detail += (
             f", which gives {heights} %. The other {crowns} %, from crowns that it reshapes, is less sure"
         )
+    if lean := summary["settings"].get("lean"):
+        detail += f". These figures take stems to lean downhill, by {number(lean, 'g')}° on a slope of 45°"
     return finding, f"{detail}."
 
 
@@ -140,14 +151,23 @@ def _why_unmeasured(summary: Summary) -> str:
     return f"{cause}, so no error was measured."
 
 
-def _from_the_ground(summary: Summary, means: Means) -> str:
-    slope, dv, radius = means["mean_slope"], means["dv_sphere"], summary["settings"]["crown_radius"]
-    if slope is None or dv is None:
-        return "The survey has too few neighbouring cells here to tell the slope of its ground."
-    if dv < _NEGLIGIBLE:
-        return f"The mean slope is {number(slope, '.0f')}°, too little to make trees seem taller."
-    size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
-    return (
-        f"On a mean slope of {number(slope, '.0f')}°, trees here would come out {number(dv)} m too "
-        f"tall on average, if their crowns are spheres {size}."
+def _from_the_ground(summary: Summary, means: Means, area: Figure) -> Headline:
+    """What real crowns would show on the survey's slopes."""
+    slope, why = means["mean_slope"], _why_unmeasured(summary)
+    if slope is None:
+        return Headline(
+            [area], "The survey has too few neighbouring cells to tell the slope of its ground.", [why]
+        )
+    low, high = real_dv_range(summary) or dv_range(1 / math.cos(math.radians(slope)))
+    if high < _NEGLIGIBLE:
+        return Headline(
+            [area], f"The mean slope is {slope:.0f}°, too little to make trees seem taller.", [why]
+        )
+    span = interval(low, high, ".2f")
+    finding = f"On a mean slope of {slope:.0f}°, trees here would come out {span} m too tall on average."
+    source = (
+        "The range is that of five real forests, from narrow pines to wide broadleaves, whose trees were set on "
+        "slopes. A survey of the canopy itself gives this forest's own figure."
     )
+    figure = Figure(span, "m", "likely mean error of tree heights")
+    return Headline([figure, area], finding, [f"{_CAUSE} {why}", source])

@@ -74,7 +74,9 @@ class Maps:
         """The layers of the page's map, on one basis. Errors are left out on flat ground, where they are blank."""
         steep = (_known(self._of("mean_slope")) >= _FLAT).any()
         themes = self._calibrated(basis) if basis else [self.biomass(), self.bias() if steep else None]
-        themes += [self.error() if steep else None, self.height(), self.uncertainty(), self.slope()]
+        error, others = self.error() if steep else None, [self.height(), self.uncertainty(), self.slope()]
+        # Without trees the error is only a model's, and does not lead.
+        themes += [error, *others] if self._has_trees else [*others, error]
         return [theme for theme in themes if theme]
 
     def slope(self) -> Theme | None:
@@ -105,7 +107,7 @@ class Maps:
         else:
             values, radius = self._of("dv_sphere"), self._run.summary["settings"]["crown_radius"]
             size = "of the given radius" if isinstance(radius, str) else f"of {radius:g} m radius"
-            caption = f"How much too tall the slope would make a tree whose crown is a sphere {size}."
+            caption = f"What the slope would add to a crown that is a sphere {size}. Real crowns differ."
         return self._theme("Expected height error", caption, values, ERROR, 0.1, "m")
 
     def biomass(self) -> Theme | None:

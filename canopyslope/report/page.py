@@ -14,6 +14,7 @@ from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import log, redact
 from canopyslope.grid import axis_bearings, metres_per_unit
 from canopyslope.methods.biomass.carbon import CARBON_FRACTION
+from canopyslope.methods.biomass.regression import formula
 from canopyslope.report import charts, headline, repeat, svg, wording
 from canopyslope.report.example import Example
 from canopyslope.report.maps import Maps
@@ -112,6 +113,7 @@ def _templates() -> jinja2.Environment:
     environment.globals |= {
         "Canvas": svg.Canvas,
         "swatch": svg.swatch,
+        "formula": formula,
         "interval": wording.interval,
         "bias_interval": wording.bias_interval,
         "LAYERS": LAYERS,

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS, _MOST_CORNERS = 2000, 120_000  # what a page under 10 MB has room for
 _SUMMED = ("surveyed_ha", "trees", "agb_mg", "agb_plain_mg", "total")
-_SHOWN = (*_SUMMED, "top_height", "agb_mg_ha", "plain_bias_percent", "estimator")
+_SHOWN = (*_SUMMED, "top_height", "agb_mg_ha", "estimator")
+_BIAS = ("plain_bias_percent", "plain_bias_ci_low", "plain_bias_ci_high")
 _INTERVALS = ("estimate", "ci_low", "ci_high", "total_ci_low", "total_ci_high")
 
 
@@ -145,7 +146,9 @@ def _from_format_2(view: Summary) -> Summary:
 
 def stands_view(table: gpd.GeoDataFrame, names: pd.Series, metres_per_unit: float) -> dict[str, Any]:
     """The first rows of the table of stands, the sums of all, and their outlines, ready for JSON."""
-    shown = table[[name for name in (*_SHOWN, *_INTERVALS) if name in table]].assign(name=names.to_numpy())
+    shown = table[[name for name in (*_SHOWN, *_BIAS, *_INTERVALS) if name in table]].assign(
+        name=names.to_numpy()
+    )
     shapes = table.geometry.to_numpy()
     return {
         "count": len(table),

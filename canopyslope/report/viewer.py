@@ -47,7 +47,7 @@ def map_data(
 def field_plots(run: RunFolder, calibration: Summary | None, measured: Summary | None) -> list[Summary]:
     """The name and centre of each plot of `calibrate` and of `plots`. One that both have comes once."""
     found = [(row["plot"], row["x"], row["y"]) for row in measured["table"]] if measured else []
-    if calibration:
+    if calibration and calibration["plots"].get("in_survey") != 0:
         plots = calibration["plots"]
         # Format 2 keeps the places beside the model.
         places = (

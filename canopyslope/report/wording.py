@@ -97,8 +97,10 @@ def interval(low: float | None, high: float | None, style: str = "") -> str:
 
 
 def bias_interval(biomass: Summary) -> str:
-    """In per cent. Runs of formats 1 and 2 have none."""
-    low, high = biomass.get("plain_bias_interval") or (None, None)
+    """Of a run, a slope class or a stand, in per cent. Formats 1 and 2 have none."""
+    low, high = biomass.get("plain_bias_interval") or map(
+        biomass.get, ("plain_bias_ci_low", "plain_bias_ci_high")
+    )
     return interval(low, high, "+.1f")
 
 
@@ -124,8 +126,8 @@ def p_value(p: float | None) -> str:
 
 
 def unbroken(text: str) -> Markup:
-    """The text as HTML, with t for Mg. No line ends between a number and its unit, or in a range or an option."""
-    text = re.sub(r"(?<=\d )Mg\b|(?<=\bin )Mg(?=/ha)", "t", text)
+    """The text as HTML, in the page's spelling of units. No line ends inside a quantity or an option."""
+    text = re.sub(r"(?<=\d )Mg\b|(?<=\bin )Mg(?=/ha)", "t", text.replace(" in degrees", " in °"))
     tied = re.sub(r"(?<=\d) (?=(m|ha|t|to)\b|%)|(?<=\d to) ", "\N{NO-BREAK SPACE}", text)
     return Markup(re.sub(r"(?<!\S)--[a-z-]+", r'<code class="option">\g<0></code>', str(escape(tied))))
 

@@ -215,6 +215,11 @@ class RunFolder:
         return [layer for layer in has if has[layer]]
 
     @property
+    def has_uncertainty(self) -> bool:
+        """Of its trees' heights, which formats 1 and 2 lack."""
+        return self.has_trees and self.summary["format_version"] >= 3
+
+    @property
     def warnings(self) -> list[str]:
         """What may make the result wrong. Format 1 does not tell these from its other notices."""
         return self.summary.get("warnings", [])

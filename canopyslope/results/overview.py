@@ -43,9 +43,9 @@ class Overview(NamedTuple):
             "mean_slope": patch.theta.degrees,
             "dv_sphere": patch.sphere.dv,
         }
-        layers |= (
-            {} if trees is None else {"chm": patch.trim(patch.chm), "chm_corrected": patch.chm_corrected}
-        )
+        if trees is not None:
+            layers["chm"] = patch.trim(patch.chm)
+            layers |= {"chm_corrected": patch.chm_corrected, "chm_uncertainty": patch.chm_uncertainty}
         rows, cols = np.arange(*patch.window[:2]), np.arange(*patch.window[2:])
         parts: list[Table] = []
         for piece in self.pieces:

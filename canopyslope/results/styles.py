@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -60,18 +59,6 @@ def _largest_biomass(run: RunFolder) -> float:
         part = cells.sel(x=slice(west, east), y=slice(north, south)).compute(scheduler="synchronous")
         largest = np.fmax.reduce(part.values, None, initial=largest)
     return float(largest)
-
-
-def unstyle_run(folder: Folder) -> None:
-    """Removes the styles that an earlier run left."""
-    rasters = [RunFolder.BIOMASS, RunFolder.CALIBRATED, *(f"cog/{name}" for name in (folder / "cog").names())]
-    for name in {style_name(raster) for raster in rasters}:
-        if folder.is_file(name) and not is_users_style(folder, name):
-            folder.remove(name)
-    if folder.is_local:
-        Folder(folder.locate("cog")).sweep()
-        with suppress(OSError):  # it stays if anything is in it
-            os.rmdir(folder.locate("cog"))
 
 
 def style_raster(

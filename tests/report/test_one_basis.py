@@ -1,6 +1,8 @@
 import base64
+import html
 import json
 import re
+import shlex
 import shutil
 import zlib
 from pathlib import Path
@@ -10,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from reading import first_screen, map_of, numbers, sections, tables, words
+from reading import first_screen, map_of, numbers, sections, source, tables, words
 
 import canopyslope as cs
 from canopyslope.report import headline
@@ -27,7 +29,7 @@ def strips(**spans):
 
 @pytest.fixture
 def run(steep_run, tmp_path):
-    return cs.open_run(shutil.copytree(steep_run.path, tmp_path / "out"))
+    return cs.open_run(shutil.copytree(steep_run.path, tmp_path / "run"))
 
 
 def saved(run, name):
@@ -141,6 +143,7 @@ def test_every_column_of_figures_has_a_unit(checked_run):
 
 def test_heights_that_come_out_short_are_not_called_too_tall():
     summary = {
+        "settings": {},
         "grid": {"valid_hectares": 1},
         "statistics": {"measured": {"trees": 2, "dv": {"mean": -0.1, "max": 0.0}}},
         "biomass": {"trees": 2, "agb_mg": 50.0, "bias_percent": -1.0},
@@ -148,3 +151,40 @@ def test_heights_that_come_out_short_are_not_called_too_tall():
     front = headline.uncalibrated(summary, {"mean_slope": 20})
     assert front.details[0].endswith("0.10 m too short on average.")
     assert front.finding.endswith("would be 1.0 % too low, by 0.50 t.")
+
+
+def test_the_page_says_what_the_correction_changed_in_a_calibrated_total(crowded_run):
+    calibration = saved(crowded_run, "calibration.json")
+    told = re.search(r"the same plots would give \S+ % \w+: (\S+) t", first_screen(crowded_run))
+    assert numbers(told[1]) == pytest.approx([calibration["correction"]["total_uncorrected"]], abs=0.5)
+    assert "With these same terms" in words(crowded_run)
+    assert "ln(1 + " in words(crowded_run)
+
+
+def test_a_borrowed_model_is_named_so(run, crowded_run):
+    cs.calibrate(run, model=Path(crowded_run.path, "calibration.json"))
+    assert "a model from another run" in first_screen(run)
+    assert len(map_of(run)["plots"]) == 16
+
+
+def test_the_later_commands_on_the_page_repeat_its_tonnes(run, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(run.path, "OUT")
+    PLOTS.to_csv("my plots.csv", index=False)
+    strips(a=(0, 30), b=(30, 100)).to_file("stands.gpkg")
+    cs.calibrate(run, "my plots.csv", target="value", unit="kg/ha", side=20, estimator="assisted")
+    cs.stands(run, "stands.gpkg", carbon_fraction=0.5)
+    lines = html.unescape(re.search(r"<pre>(.*)</pre>", source(run), re.S)[1]).replace("\\\n", "")
+    assert [cli(*shlex.split(line)[1:])[0] for line in lines.splitlines()] == [0, 0]
+    assert Path("OUT/stands.csv").read_bytes() == Path(run.path, "stands.csv").read_bytes()
+    assert "Carbon is 0.5 of the biomass" in words(run)
+
+
+def test_stands_of_format_2_have_their_names_and_their_sum(cli, tmp_path):
+    out = shutil.copytree(Path(__file__).parents[1] / "fixtures/format2", tmp_path / "out")
+    assert cli("report", out)[0] == 0
+    run = cs.open_run(out)
+    assert [(stand["name"], stand["row"]) for stand in map_of(run)["stands"]] == [("all", 0)]
+    assert [numbers(row[3])[0] for row in tables(run)[0][1:]] == [42.6] * 3  # 185 t/ha on 48 × 48 m
+    assert len(map_of(run)["plots"]) == 16
+    assert "ln(1 + rms_height)" in words(run)

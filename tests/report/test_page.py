@@ -1,4 +1,5 @@
 import html
+import json
 import re
 import shlex
 import subprocess
@@ -8,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from reading import sections, source, words
+from reading import first_screen, sections, source, words
 
 import canopyslope as cs
+from canopyslope.methods.correction.uncertainty import SPHERES
 from canopyslope.report import page
 
 
@@ -153,10 +155,11 @@ def test_a_fault_in_the_page_does_not_lose_the_run(tmp_path, monkeypatch, caplog
         (True, {"min_height": 30}, "No tree of 30 m or more was found"),
     ],
 )
-def test_without_trees_the_page_gives_the_model(tmp_path, with_dsm, options, cause):
+def test_without_trees_the_page_gives_the_range_of_real_crowns(tmp_path, with_dsm, options, cause):
     run = run_on(tmp_path, *one_tree(60)[: 1 + with_dsm], **options)
     assert "mean slope of 60°" in words(run)
-    assert "3.50 m too tall on average, if their crowns are spheres of 3.5 m" in words(run)  # sec 60° = 2
+    assert f"{SPHERES.narrow:.2f} to {SPHERES.wide:.2f} m too tall on average" in words(run)  # sec 60° = 2
+    assert "five real forests" in words(run)
     assert cause in words(run)
     assert sections(run) == ["The run"]
 
@@ -211,3 +214,32 @@ def test_trees_without_a_slope_have_a_page(tmp_path):
     ground, surface = one_tree(37)
     ground[1::2] = np.nan  # no cell has its eight neighbours
     assert "too tall" in words(run_on(tmp_path, ground, surface, window_radius=5))
+
+
+def test_the_bias_and_the_heights_come_with_their_uncertainty(steep_run):
+    likely = "{:+.1f} to {:+.1f}".format(*steep_run.summary["biomass"]["plain_bias_interval"]).replace(
+        "-", "−"
+    )
+    assert first_screen(steep_run).count(f"likely {likely} %") == 2
+    assert likely in words(steep_run).partition("Uncalibrated biomass")[2]
+    assert "Uncertainty of height" in first_screen(steep_run)
+    assert re.search(r"standard error of \d\.\d\d m", words(steep_run))
+
+
+def test_a_lean_is_told_and_leaves_the_cross_section_as_it_was_measured(tmp_path):
+    run = run_on(tmp_path, *one_tree(np.degrees(np.arctan(0.75))), lean=10)
+    assert "lean downhill, by 10°" in first_screen(run)
+    assert "It is 20.0 m tall" in words(run)
+
+
+def test_filled_voids_are_counted(tmp_path):
+    ground, surface = one_tree(30)
+    ground[19:22, 19:22] = np.nan
+    assert "9 cells of voids in the DTM filled" in words(run_on(tmp_path, ground, surface))
+
+
+def test_the_page_tells_whether_the_error_grows_with_slope(checked_run):
+    verdict = json.loads(Path(checked_run.path, "validation.json").read_text("utf-8"))["slope_error"][
+        "verdict"
+    ]
+    assert verdict in words(checked_run)
