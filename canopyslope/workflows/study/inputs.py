@@ -18,13 +18,9 @@ from canopyslope.io.storage.sources import listed
 from canopyslope.methods.biomass.allometry import Allometry
 from canopyslope.methods.cells.disk import SLACK
 from canopyslope.methods.crowns.delineator import Delineator
-from canopyslope.methods.crowns.orthophoto import ReliefCrowns
-from canopyslope.methods.crowns.segments import SegmentedCrowns
 from canopyslope.methods.treetops.detectors import choose_detector
 from canopyslope.settings import FIT, Settings
 from canopyslope.workflows.study.fitting import with_fitted_crowns
-
-ORTHO_METHODS = {"relief": ReliefCrowns, "segments": SegmentedCrowns}
 
 
 def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -> Study:
@@ -42,12 +38,15 @@ def open_study(survey: xr.Dataset, settings: Settings, chunk_size: int | None) -
 
     if settings.ortho is not None:
         from canopyslope.io.rasters.photo import Photo
+        from canopyslope.methods.crowns.orthophoto import ReliefCrowns
+        from canopyslope.methods.crowns.segments import SegmentedCrowns
 
         if "dsm" not in rasters:
             raise InputError("--ortho needs the canopy's heights too. Give --dsm or --chm, or leave it out.")
         rasters["ortho"] = photo = Photo.open(settings.ortho, coverage.geobox)
         inputs["ortho"] = photo.delivery.description()
-        settings, delineator = replace(settings, ortho="image"), ORTHO_METHODS[settings.ortho_method]()
+        delineator = {"relief": ReliefCrowns, "segments": SegmentedCrowns}[settings.ortho_method]()
+        settings = replace(settings, ortho="image")
 
     if settings.crowns is not None:
         delineator, inputs["crowns"] = _open_crowns(settings.crowns, coverage, notices, warnings)
