@@ -1,7 +1,7 @@
 """Decoded points, sorted by place and put on disk, from where any chunk can fetch just its own.
 
 This is what lets a file be decoded once whatever its size and the order of its points, while memory follows
-the chunk. A spool holds one slab: an index of 64 × 64 blocks for each kind of return (a layer), and then the points.
+the chunk. A spool holds one slab: for each kind of return (a layer), an index of up to 64 × 64 blocks and the points.
 """
 
 from __future__ import annotations
@@ -25,10 +25,10 @@ from canopyslope.methods.points.gridding import CANDIDATES, GROUND, LAYERS, SURF
 from canopyslope.methods.points.ground import FINEST, thinned
 from canopyslope.methods.points.lattice import Box
 
-_BLOCKS, _POINT_BYTES = 64, 12
-#: In int32: each layer's box and the size of its blocks; and the number of each block's first point.
-_HEAD, _INDEX = (len(LAYERS), 5), (len(LAYERS), _BLOCKS**2 + 1)
-_HEAD_BYTES, _INDEX_BYTES = 4 * math.prod(_HEAD), 4 * math.prod(_INDEX)
+_MOST_BLOCKS, _BLOCK_POINTS, _POINT_BYTES = 64, 256, 12  # along a side; to a block, at least; and of a point
+#: In int32, for each layer: its box, the size of its blocks, their count along a side, and where its index starts.
+_HEAD = len(LAYERS), 7
+_HEAD_BYTES = 4 * math.prod(_HEAD)
 
 
 def spool_slab(gridder: Gridder, slab: Slab, with_surface: bool = True) -> tuple[bytes, dict[str, int]]:
@@ -56,16 +56,16 @@ def spool_ground(gridder: Gridder, block: Box, spools: Iterable[Spool]) -> bytes
 
 def pack(layers: dict[int, np.ndarray]) -> bytes:
     """The bytes of a spool that holds these layers."""
-    head, index, parts, start = np.zeros(_HEAD, np.int32), np.zeros(_INDEX, np.int32), [], 0
+    head, parts, place = np.zeros(_HEAD, np.int32), [], _HEAD_BYTES
     for layer, points in layers.items():
         if len(points):
-            box = Box.around(points)
-            block = -(-max(box.south - box.north, box.east - box.west) // _BLOCKS)
-            ordered, starts = _sort_by_block(points, box.north, box.west, block)
-            head[layer], index[layer] = (*box, block), starts + start
-            parts.append(ordered.data)
-            start += len(points)
-    return b"".join([head.data, index.data, *parts])
+            box, side = Box.around(points), min(math.isqrt(len(points) // _BLOCK_POINTS) + 1, _MOST_BLOCKS)
+            block = -(-max(box.south - box.north, box.east - box.west) // side)
+            ordered, starts = _sort_by_block(points, box.north, box.west, block, side)
+            head[layer] = *box, block, side, place
+            parts += [starts.data, ordered.data]
+            place += starts.nbytes + ordered.nbytes
+    return b"".join([head.data, *parts])
 
 
 class Spool:
@@ -79,21 +79,20 @@ class Spool:
 
     def boxes(self) -> list[Box | None]:
         """The box around each layer's points; None for an empty layer."""
-        return [Box(*edges) if block else None for *edges, block in self._head]
+        return [Box(*edges) if block else None for *edges, block, _, _ in self._head]
 
     def read(self, layer: int, box: Box) -> list[bytes]:
         """The layer's points in the blocks that the box touches."""
-        own, block = self.boxes()[layer], self._head[layer][4]
+        own, (block, side, index) = self.boxes()[layer], self._head[layer][4:]
         if not own or not own.meets(box):
             return []
-        rows, cols = _blocks(box[:2], own.north, block), _blocks(box[2:], own.west, block)
-        first, last = (
-            _HEAD_BYTES + 4 * (layer * _INDEX[1] + row * _BLOCKS) for row in (rows.start, rows.stop)
+        rows, cols = _blocks(box[:2], own.north, block, side), _blocks(box[2:], own.west, block, side)
+        entries = self.folder.read(
+            self.name, index + 4 * rows.start * side, index + 4 * (rows.stop * side + 1)
         )
-        starts = np.frombuffer(self.folder.read(self.name, first, last + 4), np.int32).astype(np.int64)
-        places = (_HEAD_BYTES + _INDEX_BYTES + starts * _POINT_BYTES).tolist()
+        places = (index + 4 * (side**2 + 1) + np.frombuffer(entries, np.int32) * _POINT_BYTES).tolist()
         ranges = [
-            (places[at + cols.start], places[at + cols.stop]) for at in range(0, len(starts) - 1, _BLOCKS)
+            (places[row + cols.start], places[row + cols.stop]) for row in range(0, len(rows) * side, side)
         ]
         return self.folder.read_ranges(self.name, ranges)
 
@@ -124,17 +123,19 @@ def _remove(path: str, owner: int) -> None:
             os.unlink(path)
 
 
-def _blocks(span: tuple[int, ...], origin: int, block: int) -> range:
-    return range(max((span[0] - origin) // block, 0), min(-((origin - span[1]) // block), _BLOCKS))
+def _blocks(span: tuple[int, ...], origin: int, block: int, side: int) -> range:
+    return range(max((span[0] - origin) // block, 0), min(-((origin - span[1]) // block), side))
 
 
 @kernel
-def _sort_by_block(points: np.ndarray, north: int, west: int, block: int) -> tuple[np.ndarray, np.ndarray]:
-    keys, starts = np.empty(len(points), np.int32), np.zeros(_BLOCKS**2 + 1, np.int32)
+def _sort_by_block(
+    points: np.ndarray, north: int, west: int, block: int, side: int
+) -> tuple[np.ndarray, np.ndarray]:
+    keys, starts = np.empty(len(points), np.int32), np.zeros(side**2 + 1, np.int32)
     for i in range(len(points)):
-        keys[i] = (points[i, 1] - north) // block * _BLOCKS + (points[i, 0] - west) // block
+        keys[i] = (points[i, 1] - north) // block * side + (points[i, 0] - west) // block
         starts[keys[i] + 1] += 1
-    for key in range(_BLOCKS**2):
+    for key in range(side**2):
         starts[key + 1] += starts[key]
     ordered, free = np.empty_like(points), starts.copy()
     for i in range(len(points)):

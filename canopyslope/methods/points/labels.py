@@ -28,23 +28,33 @@ class Label(IntEnum):
 
 
 def block_rasters(gridder: Gridder, block: Box, source: PointSource) -> dict[str, np.ndarray]:
-    """Elevations in steps: of the `terrain` and of the TIN's `corners`, with a ring of cells; and of the `ceilings`."""
-    lattice, steps = gridder.lattice, gridder.lattice.steps
-    ground = gridder.filtered(source, block)
-    window, box = Window(*(edge // steps for edge in block)).grown(1, 1), _with_columns(lattice, block)
+    """Elevations in steps: of the `terrain` and the TIN's `corners` in the `window` of cells that holds the block's
+    returns, with a ring of cells around it; and of the `ceilings`.
+    """
+    lattice, steps, box = gridder.lattice, gridder.lattice.steps, _with_columns(gridder.lattice, block)
+    ground, returns = gridder.filtered(source, block), source(SURFACE, box)
+    north, south, west, east = Box.around(returns) if len(returns) else Box(0, 0, 0, 0)
+    held = Window(north // steps, -(-south // steps), west // steps, -(-east // steps))
+    window = held.clipped_to(Window(*(edge // steps for edge in block))).grown(1, 1)
     corners, own = np.full(window.shape, _MISSING, np.int32), ground[block.has(ground)]
     corners[own[:, 1] // steps - window.top, own[:, 0] // steps - window.left] = own[:, 2]
     near = ground[block.grown(lattice.length(10)).has(ground)]
     terrain = np.nan_to_num(tin_cells(near, window, steps, gridder.ground_reach), nan=_MISSING)
-    ceilings = noise.ceilings(source(SURFACE, box), ground, *lattice.squares(box.grown(1), noise.COLUMN))
-    return {"terrain": terrain.astype(np.int32), "corners": corners, "ceilings": ceilings}
+    ceilings = noise.ceilings(returns, ground, *lattice.squares(box.grown(1), noise.COLUMN))
+    return {
+        "window": np.array(window),
+        "terrain": terrain.astype(np.int32),
+        "corners": corners,
+        "ceilings": ceilings,
+    }
 
 
 def label_returns(
     lattice: Lattice, block: Box, rasters: dict[str, np.ndarray], points: np.ndarray, is_last: np.ndarray
 ) -> np.ndarray:
     """The `Label` of each point in the block."""
-    corner = np.array([block.west, block.north, 0], np.int32)
+    top, _, left, _ = (rasters["window"] + 1) * lattice.steps
+    corner = np.array([left, top, 0], np.int32)
     labels = _against_terrain(points - corner, is_last, rasters["terrain"], rasters["corners"], lattice.steps)
     columns = lattice.squares(_with_columns(lattice, block).grown(1), noise.COLUMN)
     labels[noise.above(points, rasters["ceilings"], *columns)] = Label.high_noise

@@ -56,12 +56,13 @@ def classify(
     def find_ground(work: Folder) -> Callable[[LasFile], Callable[[Path], np.ndarray]]:
         stages = Stages(plan, work, opened, progress)
         stages.filter(_filter_block, stages.decode())
-        return lambda file: partial(_write_file, file, lattice, work / "blocks")
+        return lambda file: partial(_write_file, file, lattice, work / "blocks", plan.token)
 
     with open_scheduler(workers, scheduler, BYTES_PER_TASK) as opened:
         paths, counts = write_copies(
             "classify", cloud, Folder(folder), find_ground, opened, progress, overwrite
         )
+    _read_block.cache_clear()
     if counts:
         other, ground, low, high = np.sum(counts, axis=0)
         total = other + ground + low + high
@@ -73,9 +74,14 @@ def _filter_block(gridder: Gridder, block: Box, spools: list[Spool], folder: Fol
     write_arrays(folder, name, block_rasters(gridder, block, partial(gather, spools)))
 
 
-def _write_file(file: LasFile, lattice: Lattice, blocks: Folder, path: Path) -> np.ndarray:
+@lru_cache(16)  # small tiles share a block, and one takes 5 MB
+def _read_block(folder: str, block: Box, token: str) -> dict[str, np.ndarray]:
+    """The token keeps another cloud's block, once in the same folder, from being taken for this one's."""
+    return read_arrays(Folder(folder), block_name(block))
+
+
+def _write_file(file: LasFile, lattice: Lattice, blocks: Folder, token: str, path: Path) -> np.ndarray:
     """Writes the copy, and gives the count of each `Label`."""
-    read = lru_cache(32)(lambda block: read_arrays(blocks, block_name(block)))
     counts = np.zeros(len(Label), int)
     codes = np.array([0, GROUND, NOISE[0], NOISE[file.point_format >= 6]], np.uint8)
 
@@ -87,7 +93,8 @@ def _write_file(file: LasFile, lattice: Lattice, blocks: Folder, path: Path) -> 
             if len(rows := rows[is_open[rows]]):
                 here = points.take(rows, axis=0)
                 (block,) = blocks_in(lattice, Box.around(here[:1]))
-                labels[rows] = label_returns(lattice, block, read(block), here, returns.is_last[rows])
+                rasters = _read_block(blocks.url, block, token)
+                labels[rows] = label_returns(lattice, block, rasters, here, returns.is_last[rows])
         labels[np.isin(returns.classes, SURFACES)] = Label.other
         counts[:] += np.bincount(labels, minlength=len(Label))
         others = np.where(is_open & (returns.classes == GROUND), _UNCLASSIFIED, returns.classes)
