@@ -40,7 +40,7 @@ GroundPoints = Annotated[
 ]
 DropClasses = Annotated[
     str | None,
-    Option(metavar="6,13-17|none", help="Classes to leave out.  [default: roofs, wires and bridges]"),
+    Option(metavar="6,13-17|none", help="Classes to leave out.  [default: roofs and other structures]"),
 ]
 Band = Annotated[str | None, Option(metavar="N|NAME", help="The band to read, if the raster has several.")]
 Bounds = Annotated[str | None, Option(metavar="W,S,E,N", help="Work on this part only, in the grid's CRS.")]
