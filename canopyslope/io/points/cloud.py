@@ -172,7 +172,9 @@ def open_cloud(
     files = [scanned.get(file, file) for file in files]
     of_classes: list[str] = []
     dropped = usual_drops(files, samples, of_classes) if dropped is None else dropped
-    if seen := [n for n in np.flatnonzero(sum(sample.classes for sample in samples)) if n in dropped]:
+    if seen := [
+        n for n in np.flatnonzero(sum(sample.classes for sample in samples)).tolist() if n in dropped
+    ]:
         of_classes.append(
             f"Returns of {class_list(seen)} are left out as no part of a forest. Change that with --drop-classes."
         )

@@ -133,7 +133,7 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
         check_choice("--preset", preset, list(PRESETS))
     given = {name: value for name, value in given.items() if value is not None}
     given = {**(PRESETS[preset].gridding if preset else {}), **given}
-    resolution = given.pop("resolution", None)
+    resolution: Any = given.pop("resolution", None)
     check_choice("--dtm-method", dtm_method := given.pop("dtm_method", "tin"), list(DTM_METHODS))
     check_choice("--dsm-method", dsm_method := given.pop("dsm_method", "max"), list(DSM_METHODS))
     if resolution is not None and not (isinstance(resolution, Real) and 0.01 <= float(resolution) <= 1000):
@@ -162,7 +162,7 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
     options |= {"crs": None if crs is None else str(crs), "z_unit": given.get("z_unit"), "bounds": bounds}
     options |= {
         "ground": given.get("ground"),
-        "drop_classes": None if dropped is None else [*dropped] or ["none"],
+        "drop_classes": None if dropped is None else list(dropped or ["none"]),
     }
 
     def described(names: Any, **facts: Any) -> dict[str, Any]:
@@ -173,7 +173,11 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
     if "ground_points" in given:
         inputs["ground_points"] = described(given["ground_points"])
     warnings = [*cloud.warnings, *warnings]
-    attrs = {"inputs": inputs, "notices": [*cloud.notices, *notices, *warnings], "warnings": warnings}
+    attrs: dict[str, Any] = {
+        "inputs": inputs,
+        "notices": [*cloud.notices, *notices, *warnings],
+        "warnings": warnings,
+    }
     gridder = Gridder(lattice, dtm_method, dsm_method)
     attrs |= {"reach": region.reach - gridder.halo * resolution} if region.left_out else {}
     return GridPlan(cloud, gridder, window, chunk_size, attrs)
@@ -184,7 +188,7 @@ def suitable_resolution(pulses_per_m2: float) -> float:
     return next(fitting, _RESOLUTIONS[-1])
 
 
-def _resolution(given: float | None, density: float) -> tuple[float, list[str]]:
+def _resolution(given: Any, density: float) -> tuple[float, list[str]]:
     suitable, pulses = suitable_resolution(density), f"{density:.3g} pulses per m²"
     if given is None:
         return suitable, [f"Cells of {suitable:g} m suit the {pulses}. Change them with --resolution."]

@@ -78,7 +78,7 @@ def open_for_run(
         )
     # The options with which the run read its points still hold.
     options = run.summary["inputs"].get("options", {}) if "points" in run.summary["inputs"] else {}
-    classes = {name: options.get(name) for name in ("ground", "drop_classes")}
+    classes: dict[str, Any] = {name: options.get(name) for name in ("ground", "drop_classes")}
     classes["ground_points"] = run.summary["inputs"].get("ground_points", {}).get("sources")
     cloud = open_cloud(
         source,
