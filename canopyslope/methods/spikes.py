@@ -2,44 +2,38 @@
 
 import numpy as np
 
-from canopyslope.methods.kernel import kernel
+from canopyslope.methods.cells.neighbours import over_neighbours
+from canopyslope.methods.kernel import inner
 
-ABOVE_NEIGHBOURS = 20.0  # m; real conifers reach 16.5 m on 1 m cells
-ABOVE_GROUND = 150.0  # m
+ABOVE_NEIGHBOURS = np.float32(20)  # m; real conifers reach 16.5 m on 1 m cells
+ABOVE_GROUND = np.float32(150)  # m
 REACH_CELLS = 2  # a spike is replaced from its neighbours, which are judged by theirs
 
 
-@kernel
 def find_spikes(dsm: np.ndarray, dtm: np.ndarray) -> np.ndarray:
-    rows, cols = dsm.shape
-    spike = np.zeros((rows, cols), np.bool_)
-    jump, ceiling = np.float32(ABOVE_NEIGHBOURS), np.float32(ABOVE_GROUND)
-    for row in range(1, rows - 1):
-        north, here, south, ground, flags = dsm[row - 1], dsm[row], dsm[row + 1], dtm[row], spike[row]
-        # Without branches, so that the compiler can take eight cells at a time.
-        for west in range(cols - 2):
-            col, east = west + 1, west + 2
-            z = here[col]
-            near, far = False, False
-            for other in (
-                north[west], north[col], north[east], here[west], here[east],
-                south[west], south[col], south[east],
-            ):  # fmt: skip
-                near |= z - other <= jump
-                far |= z - other > jump
-            flags[col] = (far & ~near) | (z - ground[col] > ceiling)
-    return spike
+    """True for a cell that is far above the ground, or far above all the neighbours that it has."""
+    return over_neighbours(_flag_spikes, dsm, np.zeros(dsm.shape, bool), dtm[1:].ravel())
 
 
-@kernel
+@inner
+def _flag_spikes(
+    north: np.ndarray, here: np.ndarray, south: np.ndarray, flags: np.ndarray, dtm: np.ndarray
+) -> None:
+    for west in range(len(here) - 2):
+        col, east = west + 1, west + 2
+        z, highest = here[col], np.float32(-np.inf)
+        for other in (
+            north[west], north[col], north[east], here[west], here[east],
+            south[west], south[col], south[east],
+        ):  # fmt: skip
+            highest = other if other > highest else highest
+        flags[col] = ((z - highest > ABOVE_NEIGHBOURS) & (highest > -np.inf)) | (z - dtm[col] > ABOVE_GROUND)
+
+
 def replace_spikes(dsm: np.ndarray, spike: np.ndarray) -> np.ndarray:
     """Each spike becomes the mean of its sound neighbours, or missing if it has none."""
-    clean = dsm.copy()
-    for row, col in zip(*np.nonzero(spike)):  # noqa: B905 (Numba's zip has no strict)
-        total, count = 0.0, 0
-        for r in range(row - 1, row + 2):
-            for c in range(col - 1, col + 2):
-                if not (spike[r, c] or np.isnan(dsm[r, c])):
-                    total, count = total + dsm[r, c], count + 1
-        clean[row, col] = total / count
+    clean, cells = np.where(spike, np.float32(np.nan), dsm), np.flatnonzero(spike)
+    around = [clean.take(cells + row * dsm.shape[1] + col) for row in (-1, 0, 1) for col in (-1, 0, 1)]
+    total, count = sum(np.nan_to_num(z).astype(float) for z in around), sum(~np.isnan(z) for z in around)
+    clean.flat[cells] = total / np.where(count, count, np.nan)
     return clean

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from canopyslope.methods.cells.disk import cells_within
-from canopyslope.methods.kernel import Spacing, inner, kernel
+from canopyslope.methods.cells.neighbours import over_neighbours
+from canopyslope.methods.kernel import Spacing, inner
 
 GAP_HEIGHT = 2.0  # m; lower vegetation is no canopy
 BLUR = 0.28  # m; the size of a shoot, as the σ of a Gaussian
@@ -96,71 +97,69 @@ def gaussian(sigma: float, spacing: Spacing) -> tuple[np.ndarray, np.ndarray]:
     return down.astype(np.float32), across.astype(np.float32)
 
 
-@kernel
 def fill_pits(surface: np.ndarray) -> np.ndarray:
     """No cell stays under its third lowest neighbour, which spares planes and valleys. Gaps get the mean."""
-    rows, cols = surface.shape
-    filled, infinite, zero = surface.copy(), np.float32(np.inf), np.float32(0)
-    for row in range(1, rows - 1):
-        north, here, south, result = surface[row - 1], surface[row], surface[row + 1], filled[row]
-        # Without branches, so that the compiler can take eight cells at a time.
-        for west in range(cols - 2):
-            col, east = west + 1, west + 2
-            first = second = third = infinite
-            total = count = zero
-            for other in (
-                north[west], north[col], north[east], here[west], here[east],
-                south[west], south[col], south[east],
-            ):  # fmt: skip
-                valid = other == other
-                total, count = total + (other if valid else zero), count + np.float32(valid)
-                z = other if valid else infinite
-                third = second if z < second else (z if z < third else third)
-                second = first if z < first else (z if z < second else second)
-                first = z if z < first else first
-            own = here[col]
-            mended = total / count if own != own else (third if own < third else own)
-            result[col] = mended if count >= FEWEST_NEIGHBOURS else own
-    return filled
+    return over_neighbours(_fill_pits, surface, surface.copy())
 
 
-@kernel
+@inner
+def _fill_pits(north: np.ndarray, here: np.ndarray, south: np.ndarray, filled: np.ndarray) -> None:
+    infinite, zero = np.float32(np.inf), np.float32(0)
+    for west in range(len(here) - 2):
+        col, east = west + 1, west + 2
+        first = second = third = infinite
+        total = count = zero
+        for other in (
+            north[west], north[col], north[east], here[west], here[east],
+            south[west], south[col], south[east],
+        ):  # fmt: skip
+            valid = other == other
+            total, count = total + (other if valid else zero), count + np.float32(valid)
+            z = other if valid else infinite
+            third = second if z < second else (z if z < third else third)
+            second = first if z < first else (z if z < second else second)
+            first = z if z < first else first
+        own = here[col]
+        mended = total / count if own != own else (third if own < third else own)
+        filled[col] = mended if count >= FEWEST_NEIGHBOURS else own
+
+
 def blur(surface: np.ndarray, down: np.ndarray, across: np.ndarray) -> np.ndarray:
     """The weighted mean along columns and then along rows. Missing cells take no part, and stay missing."""
-    rows, cols = surface.shape
-    high, wide, zero = len(down) // 2, len(across) // 2, np.float32(0)
-    smooth = np.empty_like(surface)
-    line = np.full(cols + 2 * wide, np.nan, np.float32)
-    total, weight = np.empty(cols, np.float32), np.empty(cols, np.float32)
-    for row in range(rows):
-        for vertical in (True, False):
-            own, result = (surface[row], line[wide:]) if vertical else (line[wide:], smooth[row])
-            total[:], weight[:] = 0, 0
-            for k, share in enumerate(down if vertical else across):
-                if vertical and not 0 <= row + k - high < rows:
-                    continue
-                other = surface[row + k - high] if vertical else line[k:]
-                for col in range(cols):
-                    rise = other[col] - own[col]  # smaller than an elevation, and so more exact
-                    total[col] += share * rise if rise == rise else zero
-                    weight[col] += share if rise == rise else zero
-            for col in range(cols):
-                result[col] = own[col] + total[col] / weight[col]
-    return smooth
+    high, wide = len(down) // 2, len(across) // 2
+    padded = np.pad(surface, [(high, high), (wide, wide)], constant_values=np.nan)
+    z, cols = padded.ravel(), padded.shape[1]
+    for weights, step in (down, cols), (across, 1):
+        source, margin = z.copy(), len(weights) // 2 * step
+        _weighted_mean(source, weights, step, z[margin : len(z) - margin], *np.zeros((2, cols), np.float32))
+    return np.ascontiguousarray(padded[high : high + len(surface), wide : cols - wide])
 
 
-@kernel
+@inner
+def _weighted_mean(
+    z: np.ndarray, weights: np.ndarray, step: int, means: np.ndarray, total: np.ndarray, weight: np.ndarray
+) -> None:
+    """`means` are the cells of `z` without a margin of half the weights, which lie `step` cells apart."""
+    zero = np.float32(0)
+    for start in range(0, len(means), len(total)):
+        own = means[start : start + len(total)]
+        for k in range(len(weights)):
+            other, share = z[start + k * step :], weights[k]
+            for col in range(len(own)):
+                rise = other[col] - own[col]  # smaller than an elevation, and so more exact
+                total[col] += share * rise if rise == rise else zero
+                weight[col] += share if rise == rise else zero
+        for col in range(len(own)):
+            own[col] += total[col] / weight[col]
+            total[col] = weight[col] = zero
+
+
 def _box_maximum(surface: np.ndarray, high: int, wide: int) -> np.ndarray:
-    rows, cols = surface.shape
-    highest, line = surface.copy(), np.full(cols + 2 * wide, np.nan, np.float32)
-    for row in range(rows):
-        column, result = line[wide:], highest[row]
-        column[:cols] = -np.inf
-        for other in surface[max(row - high, 0) : row + high + 1]:
-            for col in range(cols):
-                column[col] = other[col] if other[col] > column[col] else column[col]
-        for k in range(2 * wide + 1):
-            shifted = line[k:]
-            for col in range(cols):
-                result[col] = shifted[col] if shifted[col] > result[col] else result[col]
-    return highest
+    """The highest cell in a box of these half-sides. Missing cells take no part, and stay missing."""
+    highest = surface.copy()
+    for lines, reach in (highest, high), (highest.T, wide):
+        source = lines.copy("K")
+        for shift in range(1, reach + 1):
+            np.fmax(lines[shift:], source[:-shift], out=lines[shift:])
+            np.fmax(lines[:-shift], source[shift:], out=lines[:-shift])
+    return np.maximum(highest, surface, out=highest)

@@ -9,35 +9,39 @@ import xarray as xr
 
 from canopyslope.methods.cells.disk import disk
 from canopyslope.methods.cells.focal import focal_mean_angle
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.cells.neighbours import over_neighbours
+from canopyslope.methods.kernel import Spacing, inner
 
 
-@kernel
 def horn_slope(dtm: np.ndarray, spacing: Spacing) -> np.ndarray:
     """Degrees; missing where any of the nine cells is."""
-    rows, cols = dtm.shape
-    slope = np.full((rows, cols), np.nan, np.float32)
-    per_row, per_col = 1 / (8 * spacing[0]), 1 / (8 * spacing[1])
-    for row in range(1, rows - 1):
-        north, here, south, degrees = dtm[row - 1], dtm[row], dtm[row + 1], slope[row]
-        for west in range(cols - 2):
-            col, east = west + 1, west + 2
-            # The factor 2.0 makes the sums float64, and the centre only hands on its NaN.
-            dx = (north[east] - north[west]) + 2.0 * (here[east] - here[west]) + (south[east] - south[west])
-            dy = (south[west] - north[west]) + 2.0 * (south[col] - north[col]) + (south[east] - north[east])
-            degrees[col] = _angle((dx * per_col) ** 2 + (dy * per_row) ** 2) + 0 * here[col]
-    return slope
+    slope = np.full(dtm.shape, np.nan, np.float32)
+    return over_neighbours(_slopes, dtm, slope, 1 / (8 * spacing[0]), 1 / (8 * spacing[1]))
 
 
-@kernel
-def _angle(tan_squared: float) -> float:
-    """The arctangent in degrees, good to 10⁻⁶, in operations that the compiler can take four cells at a time."""
-    # Three times tan(θ/2) = tan θ / (1 + sec θ) brings θ under 12°, where Taylor's series is short.
-    t = np.sqrt(tan_squared) / (1 + np.sqrt(1 + tan_squared))
-    t /= 1 + np.sqrt(1 + t * t)
-    t /= 1 + np.sqrt(1 + t * t)
-    t2 = t * t
-    return 8 * (180 / np.pi) * t * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 * (1 / 7 - t2 * (1 / 9)))))
+@inner
+def _slopes(
+    north: np.ndarray,
+    here: np.ndarray,
+    south: np.ndarray,
+    degrees: np.ndarray,
+    per_row: float,
+    per_col: float,
+) -> None:
+    for west in range(len(here) - 2):
+        col, east = west + 1, west + 2
+        # The factor 2.0 makes the sums float64.
+        dx = (north[east] - north[west]) + 2.0 * (here[east] - here[west]) + (south[east] - south[west])
+        dy = (south[west] - north[west]) + 2.0 * (south[col] - north[col]) + (south[east] - north[east])
+        tan_squared = (dx * per_col) * (dx * per_col) + (dy * per_row) * (dy * per_row)
+        # An arctangent, good to 10⁻⁶, that the compiler can take four cells at a time:
+        # three times tan(θ/2) = tan θ / (1 + sec θ) brings θ under 12°, where Taylor's series is short.
+        t = np.sqrt(tan_squared) / (1 + np.sqrt(1 + tan_squared))
+        t /= 1 + np.sqrt(1 + t * t)
+        t /= 1 + np.sqrt(1 + t * t)
+        t2 = t * t
+        angle = 8 * (180 / np.pi) * t * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 * (1 / 7 - t2 * (1 / 9)))))
+        degrees[col] = angle + 0 * here[col]  # the centre only hands on its NaN
 
 
 def aspect(dtm: np.ndarray, spacing: Spacing, bearings: tuple[int, int]) -> np.ndarray:

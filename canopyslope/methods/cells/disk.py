@@ -38,4 +38,5 @@ def disk(radius: float, spacing: Spacing) -> Disk:
 @kernel
 def within(rows: int, cols: int, radius: float, spacing: Spacing) -> bool:
     """Whether an offset lies in the disk."""
-    return (rows * spacing[0]) ** 2 + (cols * spacing[1]) ** 2 <= (radius * SLACK) ** 2
+    south, east, reach = rows * spacing[0], cols * spacing[1], radius * SLACK
+    return south * south + east * east <= reach * reach

@@ -15,9 +15,12 @@
 The rule is this package's own. docs/accuracy.md says which data chose its constants.
 """
 
+from functools import lru_cache
+from typing import NamedTuple
+
 import numpy as np
 
-from canopyslope.methods.cells.rays import facing, rays, stride
+from canopyslope.methods.cells.disk import disk
 from canopyslope.methods.kernel import Spacing, inner
 from canopyslope.methods.surface import GAP_HEIGHT, Surface, envelope
 
@@ -27,106 +30,162 @@ CROWN_DEPTH = (1.8, 0.25)  # what lies deeper below the apex does not show as cr
 CROWN_REACH = 15.0  # m; the widest radius of all
 RISE = np.float32(2.2)  # a metre of rise on the way from the apex counts as this many metres of distance
 AVERTED = np.float32(1.6)  # the way counts this much more, for each unit of cosine that a cell turns away
-LOWER_HALF = np.float32(2.0)
+LEVEL = np.float32(0.5)  # a gradient this gentle says little of where its apex is, and halves cos φ
+LOWER_HALF = np.float32(
+    2.0
+)  # the way counts this many times, to a cell in the lower half of the crown's depth
 TILT = np.float32(0.5)  # of a cell's drop in the ground, which counts as depth: crowns overhang downhill
+STEP = 0.5  # m; along a way, unless cells are larger. Finer steps would add up the noise of a drone's DSM
 
 NO_CROWN = -1
 _UNCLAIMED = 0x7F800000_FFFFFFFF  # an infinite float32 cost, and NO_CROWN
 
 
+class _Ways(NamedTuple):
+    """The cells around an apex, nearest first. Each one's rise follows from that of the one before it."""
+
+    offsets: np.ndarray
+    before: np.ndarray
+    distances: np.ndarray
+    #: The unit vector to the apex.
+    south: np.ndarray
+    east: np.ndarray
+
+
 def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
-    """For each cell, the index in `apexes` of its crown, or NO_CROWN."""
+    """For each cell, the index in `apexes` of its crown, or NO_CROWN. The apexes are in the order of their cells."""
     return trimmed(claim_cells(surface, apexes, spacing), envelope(surface, spacing), surface, apexes)
 
 
 def claim_cells(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
     """Step 1: for each cell, the index of the cheapest apex, or NO_CROWN."""
-    ray, radii = rays(CROWN_REACH, spacing), WIDEST_CROWN[0] + WIDEST_CROWN[1] * surface.chm.take(apexes)
-    canopy = np.where(surface.heights >= GAP_HEIGHT, surface.smooth, np.float32(np.nan))
-    canopy[:, : stride(spacing)] = canopy[:, -stride(spacing) :] = np.nan  # no ray goes on in the next row
-    claims = np.full(canopy.size, _UNCLAIMED, np.uint64)
-    tops, counts = surface.smooth.take(apexes), np.searchsorted(ray.distances, radii, side="right")
-    _claim(
-        (canopy.ravel(), facing(surface.smooth, spacing).ravel()),
-        (apexes, tops, tops - _depths(surface, apexes) / 2, counts),
-        (ray.rows * canopy.shape[1] + ray.cols, ray.before, ray.distances, ray.inward_south, ray.inward_east),
-        np.zeros((len(ray.rows), 2), np.float32),
-        claims,
+    smooth, cols = surface.smooth, surface.smooth.shape[1]
+    stride = max(round(STEP / max(spacing)), 1)
+    ways, tops = _ways(spacing, stride, cols), smooth.take(apexes)
+    counts = np.searchsorted(
+        ways.distances, WIDEST_CROWN[0] + WIDEST_CROWN[1] * surface.chm.take(apexes), "right"
     )
-    return claims.astype(np.int32).reshape(canopy.shape)
+    layers, claims = np.empty((3, *smooth.shape), np.float32), np.empty(smooth.shape, np.uint64)
+    layers[:, [0, -1]], claims[[0, -1]] = np.nan, _UNCLAIMED
+    _claim(
+        (smooth.ravel(), surface.heights.ravel(), *layers.reshape(3, -1), claims.ravel()),
+        (cols, stride, np.float32(0.5 / spacing[0]), np.float32(0.5 / spacing[1])),
+        (apexes, apexes + ways.offsets.max(), tops, tops - _depths(surface, apexes) / 2, counts),
+        ways,
+        *np.zeros((2, len(ways.offsets)), np.float32),
+    )
+    return claims.astype(np.int32)
 
 
 def trimmed(claimed: np.ndarray, outer: np.ndarray, surface: Surface, apexes: np.ndarray) -> np.ndarray:
     """Steps 2 and 3, with the elevations of `outer`."""
-    z, cols, closed = outer.ravel(), claimed.shape[1], np.isnan(outer)
-    pending, crowns = claimed.copy(), np.full(z.size, NO_CROWN, np.int32)
-    pending[[0, -1]] = pending[:, [0, -1]] = pending.flat[apexes] = NO_CROWN
-    closed[[0, -1]] = closed[:, [0, -1]] = True
-    depths, queue = _depths(surface, apexes), np.empty(z.size, np.uint32)
-    _spread(pending.ravel(), z, surface.dtm.ravel(), apexes, depths, cols, queue, crowns)
+    cols, crowns, queue = claimed.shape[1], claimed.copy(), np.empty(claimed.size, np.uint32)
+    crowns[[0, -1]] = crowns[:, [0, -1]] = crowns.flat[apexes] = NO_CROWN
+    flat, limits = crowns.ravel(), (outer.take(apexes), surface.dtm.take(apexes), _depths(surface, apexes))
+    if len(apexes):
+        _spread(flat, outer.ravel(), surface.dtm.ravel(), apexes, limits, cols, queue)
+    np.maximum(crowns, NO_CROWN, out=crowns)
+
     # The first cell of a hole has one crown to its north and to its west.
-    north, west, here = crowns[1:-cols], crowns[cols:-1], crowns[cols + 1 :]
+    north, west, here = flat[1:-cols], flat[cols:-1], flat[cols + 1 :]
     corners = np.flatnonzero((here == NO_CROWN) & (north == west) & (west != NO_CROWN)) + cols + 1
-    _fill_holes(corners, closed.ravel().astype(np.int32), cols, queue, crowns)
-    return crowns.reshape(claimed.shape)
+    closed = np.isnan(outer).astype(np.int32)
+    closed[[0, -1]] = closed[:, [0, -1]] = 1
+    _fill_holes(corners, closed.ravel(), cols, queue, flat)
+    return crowns
 
 
 def _depths(surface: Surface, apexes: np.ndarray) -> np.ndarray:
     return CROWN_DEPTH[0] + CROWN_DEPTH[1] * surface.chm.take(apexes)
 
 
+@lru_cache(maxsize=8)
+def _ways(spacing: Spacing, stride: int, width: int) -> _Ways:
+    rows, cols, distances, _ = disk(CROWN_REACH, spacing)
+    index = np.zeros((2 * rows.max() + 1, 2 * cols.max() + 1), np.uint32)
+    index[rows, cols] = np.arange(len(rows))
+    ring = np.maximum(np.maximum(abs(rows), abs(cols)), 1)
+    share = np.maximum(ring - stride, 0) / ring
+    before = index[np.rint(rows * share).astype(int), np.rint(cols * share).astype(int)]
+    inward = -np.array([rows * spacing[0], cols * spacing[1]]) / np.maximum(distances, 1e-9)
+    return _Ways(rows * width + cols, before, distances.astype(np.float32), *inward.astype(np.float32))
+
+
 @inner
 def _claim(
     layers: tuple[np.ndarray, ...],
+    grid: tuple[int, int, float, float],
     trees: tuple[np.ndarray, ...],
-    ray: tuple[np.ndarray, ...],
-    ways: np.ndarray,
-    claims: np.ndarray,
+    ways: _Ways,
+    levels: np.ndarray,
+    rises: np.ndarray,
 ) -> None:
-    """A claim has its cost in the high bits and its tree in the low ones, so the least claim wins."""
-    (canopy, uphill), (apexes, tops, middles, counts) = layers, trees
-    offsets, before, distances, south, east = ray
-    one, last_cell = np.float32(1), np.uint64(len(canopy) - 1)
-    for tree in range(len(apexes)):
-        apex, middle, ways[0, 0] = apexes[tree], middles[tree], tops[tree]
-        claims[apex] = tree
-        for k in range(np.uint64(1), np.uint64(counts[tree])):
-            cell = min(np.uint64(apex + offsets[k]), last_cell)
-            step = canopy[cell] - ways[before[k], 0]
-            rise = ways[before[k], 1] + (step + abs(step)) * np.float32(0.5)  # missing beyond a gap
-            ways[k, 0], ways[k, 1] = canopy[cell], rise
-            cosine = uphill[cell + cell] * south[k] + uphill[cell + cell + np.uint64(1)] * east[k]
-            cost = (distances[k] + RISE * rise) * (one + AVERTED * (one - cosine))
-            cost = np.float32(cost * (LOWER_HALF if canopy[cell] <= middle else one))
-            claim = np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
-            claims[cell] = min(claims[cell], claim)
+    """A claim has its cost in the high bits and its tree in the low ones, so the least claim wins.
+
+    Each row is prepared just before the first tree that reaches it, which finds it in the processor's cache.
+    """
+    (smooth, heights, canopy, up_south, up_east, claims), (cols, stride, per_row, per_col) = layers, grid
+    (apexes, farthest, tops, middles, counts), (offsets, before, distances, south, east) = trees, ways
+    zero, one, nan, last_cell = np.float32(0), np.float32(1), np.float32(np.nan), np.uint64(len(canopy) - 1)
+    tree, width, beside = 0, np.uint64(cols), np.uint64(1)
+    for start in range(cols, len(canopy) - cols, cols):
+        for cell in range(np.uint64(start), np.uint64(start + cols)):
+            down = (smooth[cell + width] - smooth[cell - width]) * per_row
+            across = (smooth[cell + beside] - smooth[cell - beside]) * per_col
+            down, across = down if down == down else zero, across if across == across else zero
+            scale = one / (np.sqrt(down * down + across * across) + LEVEL)
+            up_south[cell], up_east[cell] = down * scale, across * scale
+        for cell in range(np.uint64(start), np.uint64(start + cols)):
+            canopy[cell], claims[cell] = (
+                smooth[cell] + (zero if heights[cell] >= GAP_HEIGHT else nan),
+                _UNCLAIMED,
+            )
+        for col in range(stride):  # no way goes on in the next row
+            canopy[start + col] = canopy[start + cols - 1 - col] = nan
+
+        while tree < len(apexes) and min(farthest[tree], len(canopy) - cols - 1) < start + cols:
+            apex, middle, levels[0] = apexes[tree], middles[tree], tops[tree]
+            claims[apex] = tree
+            for k in range(np.uint64(1), np.uint64(counts[tree])):
+                cell = min(np.uint64(apex + offsets[k]), last_cell)
+                z = canopy[cell]
+                step = z - levels[before[k]]
+                rise = rises[before[k]] + (step + abs(step)) * np.float32(0.5)  # missing beyond a gap
+                levels[k], rises[k] = z, rise
+                cosine = up_south[cell] * south[k] + up_east[cell] * east[k]
+                cost = (distances[k] + RISE * rise) * (one + AVERTED * (one - cosine))
+                cost = np.float32(cost * (LOWER_HALF if z <= middle else one))
+                claims[cell] = min(
+                    claims[cell], np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
+                )
+            tree += 1
 
 
 @inner
 def _spread(
-    pending: np.ndarray,
+    crowns: np.ndarray,
     z: np.ndarray,
     dtm: np.ndarray,
     apexes: np.ndarray,
-    depths: np.ndarray,
+    limits: tuple[np.ndarray, ...],
     cols: int,
     queue: np.ndarray,
-    crowns: np.ndarray,
 ) -> None:
-    """Floods each crown from its apex, over the cells that it claimed and that are not too deep."""
+    """Floods each crown from its apex. The cells that it may have wait for it as −2 − its number."""
+    tops, grounds, depths = limits
+    for cell in range(len(crowns)):
+        owner = np.uint32(max(crowns[cell], 0))
+        too_deep = tops[owner] - z[cell] + TILT * (grounds[owner] - dtm[cell]) >= depths[owner]
+        crowns[cell] = (-2 - crowns[cell]) | -np.int32(too_deep)
     for tree in range(len(apexes)):
-        top, ground = z[apexes[tree]], dtm[apexes[tree]]
-        queue[0], done, found = apexes[tree], 0, 1
+        queue[0], crowns[apexes[tree]], done, found = apexes[tree], tree, 0, 1
         while done < found:
             cell, done = queue[np.uint64(done)], done + 1
-            if done > 1 and top - z[cell] + TILT * (ground - dtm[cell]) >= depths[tree]:
-                continue
-            crowns[cell] = tree
             for step in (-cols, -1, 1, cols):  # without branches, which the processor would guess wrong
                 other = queue[np.uint64(found)] = np.uint64(cell + step)
-                is_own = pending[other] == tree
-                pending[other] |= -np.int32(is_own)
-                found += is_own
+                is_waiting = crowns[other] == -2 - tree
+                crowns[other] += is_waiting * (2 * tree + 2)
+                found += is_waiting
 
 
 @inner

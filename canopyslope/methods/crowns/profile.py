@@ -143,7 +143,8 @@ def _fit_profiles(
             distance = np.sqrt(south * south + east * east)
             downhill = (south * to_south + east * to_east) / tan if tan > 0 else distance
             facing = (1 + downhill / distance) / 2
-            work[count, 0], work[count, 1], work[count, 2] = distance, facing**4 / distance**2, drop
+            weight = (facing * facing) * (facing * facing) / (distance * distance)
+            work[count, 0], work[count, 1], work[count, 2] = distance, weight, drop
             count, reach = np.uint32(count + (facing > UPHILL)), max(reach, downhill)
         fitted[tree, 1], fitted[tree, 2] = _upper_profile(work, count)
         fitted[tree, 0], fitted[tree, 3] = tan, reach
