@@ -123,8 +123,8 @@ def test_bare_ground_gives_an_empty_table_with_all_columns():
 
 
 def test_lazy_partitions_hold_the_same_trees():
-    forest = cs.synthetic.forest(120, 1.0)
-    opened = cs.open_survey(forest.dtm, forest.dsm, chunk_size=64)
+    forest = cs.synthetic.forest(150, 1.0)
+    opened = cs.open_survey(forest.dtm, forest.dsm, chunk_size=128)
     lazy = cs.find_trees(opened, lazy=True)
     assert lazy.npartitions == 4
     whole = pd.DataFrame(cs.find_trees(opened).drop(columns="geometry"))
