@@ -7,7 +7,7 @@ where there is nothing to read, and reach outside a crop for the halo.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -51,14 +51,20 @@ class ArrayRaster:
 
 
 @dataclass(frozen=True)
-class Sparse:
-    """A raster of which more is known than it knows itself: where it is empty."""
+class Saved:
+    """A raster that is dear to make, with a copy of one window. What is fitted to a sample may read beyond that."""
 
-    raster: Raster
-    has_data: Callable[[Window], bool]
+    original: Raster
+    copy: Raster
+    window: Window
 
     def read(self, row_edges: Sequence[int], col_edges: Sequence[int]) -> da.Array:
-        return self.raster.read(row_edges, col_edges)
+        wanted = Window(row_edges[0], row_edges[-1], col_edges[0], col_edges[-1])
+        is_saved = wanted.clipped_to(self.window) == wanted
+        return (self.copy if is_saved else self.original).read(row_edges, col_edges)
+
+    def has_data(self, window: Window) -> bool:
+        return self.original.has_data(window)
 
 
 @dataclass(frozen=True)

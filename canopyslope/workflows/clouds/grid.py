@@ -23,7 +23,7 @@ from canopyslope.io.points.cloud import listing, log_notes
 from canopyslope.io.points.las import Role
 from canopyslope.io.points.spool import Spool, gather
 from canopyslope.io.points.survey import GridPlan, gridding_behind, plan_gridding
-from canopyslope.io.rasters.coverage import Sparse
+from canopyslope.io.rasters.coverage import Saved
 from canopyslope.io.rasters.survey import align_raster
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.writers.cog import Cog, write_cogs
@@ -74,9 +74,10 @@ def with_grids(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progr
     overwrite = overwrite and not same
     notes = write_grids(gridding, folder, scheduler, progress, overwrite, coverage.attrs["inputs"])
     grids = {
-        name: Sparse(
+        name: Saved(
+            coverage.rasters[name],
             align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
-            coverage.rasters[name].has_data,
+            with_halo,
         )
         for name in _LONG_NAMES
     }

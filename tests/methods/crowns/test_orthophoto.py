@@ -133,7 +133,7 @@ def test_a_shift_is_found_undone_and_told(cli, tmp_path):
     assert picture.min() < 0.05 * picture.max()  # a hillshade has no such shadows
 
 
-@pytest.mark.parametrize("region", ["bounds", "within"])
+@pytest.mark.parametrize("region", ["bounds", "within", "bounds of points"])
 def test_a_region_has_the_whole_surveys_shift_colours_and_trees(region, tmp_path, monkeypatch):
     box, opened = (450_000, 5_149_980, 450_020, 5_150_000), partial(cs.open_survey, FOREST.dtm, FOREST.dsm)
     if region == "bounds of points":
