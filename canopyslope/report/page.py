@@ -13,6 +13,7 @@ from markupsafe import Markup
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.errors import log, redact
 from canopyslope.grid import axis_bearings, metres_per_unit
+from canopyslope.io.storage.room import NoRoomError
 from canopyslope.methods.biomass.carbon import CARBON_FRACTION
 from canopyslope.methods.biomass.regression import formula
 from canopyslope.report import charts, headline, repeat, svg, wording
@@ -43,6 +44,8 @@ def refresh_report(run: RunFolder) -> None:
     """Writes the page, and only warns if that fails: a fault in it must not lose a command's results."""
     try:
         write_report(run)
+    except NoRoomError:  # no fault of the page, and the old results are still whole
+        raise
     except Exception as error:
         log.warning(
             f"The results are complete, but {RunFolder.REPORT} could not be written: {redact(error).rstrip('.')}. "
