@@ -17,7 +17,8 @@ import collections, json, os, sys, threading
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
-moto, counts, lock = DomainDispatcherApplication(create_backend_app), collections.Counter(), threading.Lock()
+s3, control = create_backend_app("s3"), DomainDispatcherApplication(create_backend_app)
+counts, lock = collections.Counter(), threading.Lock()
 
 def counting(request, respond):
     with lock:
@@ -26,7 +27,7 @@ def counting(request, respond):
             body = json.dumps(counts).encode()
             counts.clear()
             return [body]
-        body = b"".join(moto(request, respond))
+        body = b"".join((control if request["PATH_INFO"].startswith("/moto-api") else s3)(request, respond))
         fetched = request["REQUEST_METHOD"] == "GET" and "list-type" not in request["QUERY_STRING"]
         counts.update(requests=1, read=len(body) * fetched, written=int(request.get("CONTENT_LENGTH") or 0))
         return [body]
