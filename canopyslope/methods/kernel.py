@@ -54,15 +54,28 @@ def kernel(function: _Function, **options: bool) -> _Function:
     function.__qualname__ += f"_{_digest(function.__module__)}"
     compiler = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     with suppress(RuntimeError):
-        return cast(_Function, compiler(cache=True)(function))
+        return _saving_if_it_can(compiler(cache=True)(function))
     # Neither the install nor the home folder can be written, as in many containers.
     with suppress(RuntimeError, OSError, AttributeError):
         spare = os.path.join(tempfile.gettempdir(), f"canopyslope-{os.getuid()}")
         os.makedirs(spare, 0o700, exist_ok=True)
         if os.lstat(spare).st_uid == os.getuid():  # a cache is code, and so must be our own
             vars(numba.config)["CACHE_DIR"] = spare
-            return cast(_Function, compiler(cache=True)(function))
+            return _saving_if_it_can(compiler(cache=True)(function))
     return cast(_Function, compiler()(function))
+
+
+def _saving_if_it_can(dispatcher: Any) -> Any:
+    """Numba fails a call whose code finds no room in the cache. There is no public way to stop that; a test watches."""
+    with suppress(AttributeError):
+        save = dispatcher._cache.save_overload
+
+        def try_to_save(*compiled: Any) -> None:
+            with suppress(OSError):
+                save(*compiled)
+
+        dispatcher._cache.save_overload = try_to_save
+    return dispatcher
 
 
 @cache

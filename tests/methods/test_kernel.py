@@ -42,3 +42,10 @@ def test_numba_still_compiles_inner_steps_without_its_runtime():
     assert len(kernel(lambda count: np.zeros(count))(3)) == 3
     with pytest.raises((numba.NumbaError, RuntimeError)):
         inner(fresh)(3)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on file size")
+def test_a_kernel_runs_when_its_cache_has_no_room(tmp_path):
+    (tmp_path / "mine.py").write_text(HEAD + "@kernel\ndef up(x): return x + 1")
+    script = "import mine, resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9, 9)); print(mine.up(1))"
+    assert subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, text=True) == "2\n"

@@ -36,9 +36,11 @@ def url(monkeypatch):
         server.shutdown()
 
 
-def test_a_busy_server_is_asked_again(url):
+def test_a_busy_server_is_asked_again(url, tmp_path):
     remote, local = cs.open_run(url), cs.open_run(FIXTURE)
     pd.testing.assert_frame_equal(remote.trees, local.trees)
     pd.testing.assert_frame_equal(remote.read_trees(), local.read_trees())
+    remote.export_trees(tmp_path / "trees.csv")
+    assert len(pd.read_csv(tmp_path / "trees.csv")) == len(local.trees)
     xr.testing.assert_equal(remote.maps, local.maps)
     xr.testing.assert_equal(remote.biomass, local.biomass)
