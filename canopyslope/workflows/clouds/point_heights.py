@@ -118,7 +118,7 @@ class Normaliser:
         for part in lattice.groups(points, _BLOCK):
             here = points.take(part, axis=0)
             ground = self.gridder.ground(partial(gather, self.spools), Box.around(here).grown(margin))[0]
-            plain[part] = corrected[part] = (here[:, 2] - ground_at(ground, here, reach)) / Z_STEPS
+            plain[part] = corrected[part] = here[:, 2] / Z_STEPS - ground_at(ground, here, reach) / Z_STEPS
             # Were the ground and its shrubs measured from a stem, those uphill of it would pass for canopy.
             if len(canopy := part[is_vegetation[part] & (plain[part] > SHRUB_HEIGHT)]):
                 corrected[canopy], ids[canopy] = self._canopy(
