@@ -76,8 +76,9 @@ def style_raster(
         root = Element("qgis", version=_VERSION)
         renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", band="1", opacity="1")
         if layer == "crown_id":
-            # Lit from straight above, a crown's one id is level and pale, and the step to the next is dark.
-            renderer.attrib |= {"type": "hillshade", "angle": "90", "zfactor": "1000", "opacity": "0.5"}
+            # A crown's one id is level and pale. Ids grow southwards, so the step to the next lies in shadow.
+            renderer.attrib |= {"type": "hillshade", "azimuth": "180", "angle": "45", "zfactor": "1000"}
+            renderer.set("opacity", "0.7")
         else:
             _add_ramp(renderer, _stops(layer, units, low, top, mean), units)
         folder.write(name, STYLE_MARK + tostring(root, "utf-8"))
@@ -97,8 +98,9 @@ def _stops(
     digit = 10.0 ** math.floor(math.log10(span) - 1)
     span = math.ceil(span / digit - 1e-6) * digit
     share = np.clip(abs(mean - low) / span, 0.02, _MEAN_AT) if mean else _MEAN_AT
-    power = math.log(share) / math.log(_MEAN_AT)
     ramp = _RAMPS.get(layer, SLOPE if units == "degree" else ERROR)
+    # The mean of values with a sign says nothing of their size.
+    power = 1.5 if ramp is SIGNED else math.log(share) / math.log(_MEAN_AT)
     places = np.linspace(-1 if ramp is SIGNED else 0, 1, len(ramp))
     values = [low + float(f"{span * np.sign(place) * abs(place) ** power:.2g}") for place in places]
     return list(zip(values, ramp, strict=True))

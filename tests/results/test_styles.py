@@ -33,6 +33,15 @@ def test_no_ramp_ends_before_its_data_or_far_beyond(folder):
         assert values[-1] <= 1.15 * top or top == 0 or style.stem == "aspect", style.stem
 
 
+def test_nor_does_that_of_a_corrected_map(folder, cli, tmp_path):
+    biomass = cs.open_run(folder).biomass["agb"].load()
+    biomass[3, 3] = 2000
+    cs.to_cog(biomass, tmp_path / "map.tif")
+    assert cli("correct", tmp_path / "map.tif", "--run", folder, "-o", tmp_path / "out.tif")[0] == 0
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert 1 <= stops(tmp_path / "out.qml")[-1] / np.nanmax(file.read(1)) <= 1.15
+
+
 def test_usual_cells_are_not_all_pale_beside_a_few_large_ones(folder):
     with rasterio.open(folder / "cog/dv_sphere.tif") as file:
         cells = file.read(1)

@@ -254,4 +254,4 @@ def _write_map(
                 cells[rows[own] - window.top, cols[own] - window.left] = values[own]
                 store.write(name, window, cells)
         store_to_cog(store, list(bands), drafts, run.CALIBRATED)
-    style_raster(drafts, run.CALIBRATED, "agb", unit, float(np.quantile(each.value, 0.99)))
+    style_raster(drafts, run.CALIBRATED, "agb", unit, float(each.value.max()), mean=each.value.mean())

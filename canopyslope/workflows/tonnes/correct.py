@@ -76,7 +76,8 @@ def correct(
             totals["moved_mg"] = moved
         write_cogs([Cog(store, ["agb"], scratch / "tiles", drafts, target.name)], on_dask(None))
         mean = totals["after_mg"] / max(totals["area_ha"], 1e-9)
-        style_raster(drafts, target.name, "agb", maps["agb"].attrs["units"], 2 * mean)
+        top = max(compute([partial(_largest, store, chunk) for chunk in chunks]), default=0.0)
+        style_raster(drafts, target.name, "agb", maps["agb"].attrs["units"], top, mean=mean)
     model._warn(dict(zip(COUNTED, map(int, sums[4:]), strict=True)))
     if mean > _HEAVIEST:
         log.warning(
@@ -104,6 +105,10 @@ def _sums(store: MapStore, grid: Grid, chunk: tuple[int, int]) -> list[float]:
     agb, bias, slope = (store.read(name, *chunk) for name in ("agb", "agb_bias", "mean_slope"))
     tonnes = [_times_area(cells, store, grid, chunk) for cells in (agb, bias, ~np.isnan(agb), agb * slope)]
     return [*tonnes, *(store.read(name, *chunk).sum() for name in COUNTED)]
+
+
+def _largest(store: MapStore, chunk: tuple[int, int]) -> float:
+    return float(np.fmax.reduce(store.read("agb", *chunk), None, initial=0))
 
 
 def _rescale(store: MapStore, grid: Grid, chunk: tuple[int, int], factor: float) -> float:
