@@ -121,8 +121,10 @@ def _slope_error(summary: Summary) -> tuple[str, str]:
     if max(dv["max"], -dv["mean"]) < _NEGLIGIBLE and abs(percent) < 0.05:
         return "Slope adds nothing to the height of these trees.", "Their biomass needs no correction for it."
     side, tonnes = "high" if percent >= 0 else "low", amount(abs(biomass["agb_mg"] * percent / 100))
-    finding = f"Uncorrected for slope, the biomass would be {abs(percent):.1f} % too {side}, by {tonnes} t"
-    finding += f" ({likely})." if (likely := _likely(biomass)) else "."
+    likely = _likely(biomass) and f" ({_likely(biomass)})"
+    finding = (
+        f"Uncorrected for slope, the biomass would be {abs(percent):.1f} % too {side}{likely}, by {tonnes} t."
+    )
     # The morphological detector can pair an apex with a lower CHM top, so a few trees may come out short.
     mean = f"{number(abs(dv['mean']))} m" if abs(dv["mean"]) >= _NEGLIGIBLE else "less than 0.01 m"
     detail = f"{_CAUSE} It makes the trees {mean} too {'tall' if dv['mean'] >= 0 else 'short'}"

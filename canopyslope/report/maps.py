@@ -137,7 +137,14 @@ class Maps:
             cols = np.minimum((x[0] + across * np.ptp(x) - a.c) // a.a, bands.sizes["x"] - 1).astype(int)
             picked.append(bands.isel(y=rows, x=cols))
         pieces = dask.compute(*picked, scheduler="synchronous")
-        value, error = ([piece[name].values for piece in pieces] for name in bands)
+        # A square may reach over ground whose canopy was not surveyed.
+        known = (
+            [~np.isnan(cells) for cells in self._density("agb")] if self._has_trees else [True] * len(pieces)
+        )
+        value, error = (
+            [np.where(has, piece[name].values, np.nan) for has, piece in zip(known, pieces, strict=True)]
+            for name in bands
+        )
         squares = f"squares of {abs(a.a) * metres_per_unit(self._run.geobox):.3g} m"
         doubt = f"Of the {squares}, 19 in 20 are out by less than twice this. Larger areas are surer."
         name, unit = basis.name, basis.per_hectare

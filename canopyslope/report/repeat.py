@@ -26,12 +26,11 @@ def commands(summary: Summary, later: dict[str, Summary | None]) -> tuple[str, l
     known |= {name: _recorded_options(record) for name, record in later.items() if record}
     given = {name: options for name, options in known.items() if options}
     files = {value for options in given.values() for _, value, is_file in options if is_file}
-    paths = [path for path in files if os.path.isabs(path)]
-    home = os.path.commonpath([os.path.dirname(path.rstrip("/")) for path in paths]) if paths else ""
+    home = _shared_folder([path for path in files if os.path.isabs(path)])
 
     def typed(name: str, value: Any, is_file: bool) -> str:
         flag = f"--{name.replace('_', '-')}"
-        text = os.path.relpath(value, home) if is_file and os.path.isabs(value) else setting(value)
+        text = os.path.relpath(value, home) if home and is_file and os.path.isabs(value) else setting(value)
         return flag if value is True else f"{flag} {shlex.quote(text)}"
 
     lines = [
@@ -39,6 +38,15 @@ def commands(summary: Summary, later: dict[str, Summary | None]) -> tuple[str, l
         for name, options in given.items()
     ]
     return "\n".join(lines), [name for name in known if name not in given]
+
+
+def _shared_folder(paths: list[str]) -> str:
+    """Empty if they share none but a root, or lie on different drives."""
+    try:
+        folder = os.path.commonpath([os.path.dirname(path.rstrip("/")) for path in paths])
+    except ValueError:
+        return ""
+    return folder if os.path.basename(folder) else ""
 
 
 def _recorded_options(record: Summary) -> list[Option]:

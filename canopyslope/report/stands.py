@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS, _MOST_CORNERS = 2000, 120_000  # what a page under 10 MB has room for
-_SUMMED = ("surveyed_ha", "trees", "agb_mg", "agb_plain_mg", "total")
+_SUMMED = ("surveyed_ha", "trees", "agb_mg", "total")
 _SHOWN = (*_SUMMED, "top_height", "agb_mg_ha", "estimator")
 _BIAS = ("plain_bias_percent", "plain_bias_ci_low", "plain_bias_ci_high")
 _INTERVALS = ("estimate", "ci_low", "ci_high", "total_ci_low", "total_ci_high")
@@ -101,17 +101,14 @@ class Stands:
 
 
 def _with_means(sums: Summary) -> Summary:
-    def ratio(name: str, base: str) -> float | None:
+    def mean(name: str) -> float | None:
         return (
-            sums[name] / sums[base] if sums.get(name) is not None and (sums.get(base) or 0) > 1e-9 else None
+            sums[name] / sums["surveyed_ha"]
+            if sums.get(name) is not None and sums["surveyed_ha"] > 0
+            else None
         )
 
-    plain = ratio("agb_plain_mg", "agb_mg")
-    return sums | {
-        "estimate": ratio("total", "surveyed_ha"),
-        "agb_mg_ha": ratio("agb_mg", "surveyed_ha"),
-        "plain_bias_percent": plain and 100 * (plain - 1),
-    }
+    return sums | {"estimate": mean("total"), "agb_mg_ha": mean("agb_mg")}
 
 
 def _from_format_2(view: Summary) -> Summary:

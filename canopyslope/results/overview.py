@@ -149,7 +149,7 @@ def close_up(patch: Patch, trees: Table) -> tuple[float, Table]:
     # One with ground all around it fills the picture.
     for down, right in (-reach[0], -reach[1]), reach:
         merit[np.isnan(patch.dtm[rows - patch.frame.top + down, cols - patch.frame.left + right])] /= 2
-    merit = np.nan_to_num(merit * np.where(typical, 1, 0.01))
+    merit = np.nan_to_num(merit * np.where(typical, 1, 0.01) * (trees["dh"] > 0))  # a lean alone moves no top
     if not (merit > 0).any():
         return 0.0, {}
     tree_id = trees["tree_id"][np.argmax(merit)]

@@ -232,6 +232,12 @@ def test_a_lean_is_told_and_leaves_the_cross_section_as_it_was_measured(tmp_path
     assert "It is 20.0 m tall" in words(run)
 
 
+def test_a_top_that_only_leans_is_no_example(tmp_path):
+    ground, _ = one_tree(20)
+    cone = 120 - 4 * np.hypot(*(np.indices(ground.shape) - 20))
+    assert "Tops slide downhill" not in words(run_on(tmp_path, ground, np.maximum(ground, cone), lean=8))
+
+
 def test_filled_voids_are_counted(tmp_path):
     ground, surface = one_tree(30)
     ground[19:22, 19:22] = np.nan
