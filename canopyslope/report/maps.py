@@ -5,8 +5,10 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
+import dask
 import numpy as np
 from affine import Affine
+from dask.local import get_sync
 
 from canopyslope.grid import metres_per_unit
 from canopyslope.report import colours
@@ -127,8 +129,6 @@ class Maps:
 
     def _calibrated(self, basis: Basis) -> list[Theme | None]:
         """The bands of calibrated.tif, at the centres of the overview's cells."""
-        import dask
-
         bands = self._run.bands(RunFolder.CALIBRATED)[["estimate", "standard_error"]]
         a, picked = Affine.from_gdal(*map(float, bands["spatial_ref"].attrs["GeoTransform"].split())), []
         for layers, x, y in self.pieces:
@@ -136,7 +136,7 @@ class Maps:
             rows = np.minimum((y[1] - down * np.ptp(y) - a.f) // a.e, bands.sizes["y"] - 1).astype(int)
             cols = np.minimum((x[0] + across * np.ptp(x) - a.c) // a.a, bands.sizes["x"] - 1).astype(int)
             picked.append(bands.isel(y=rows, x=cols))
-        pieces = dask.compute(*picked, scheduler="synchronous")
+        pieces = dask.compute(*picked, scheduler=get_sync)
         # A square may reach over ground whose canopy was not surveyed.
         known = (
             [~np.isnan(cells) for cells in self._density("agb")] if self._has_trees else [True] * len(pieces)

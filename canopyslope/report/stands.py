@@ -71,7 +71,9 @@ class Stands:
             "less what they count twice": view["overlap"],
             "the adjustment of stands to their own plots": self.basis and view["assisted"],
         }
-        rows = [self._row(f"Sum of {counted(view.get('summed', view['count']), 'stand')}", _with_means(sums))]
+        rows = [
+            self._row(f"Sum of {counted(view.get('summed') or view['count'], 'stand')}", _with_means(sums))
+        ]
         if name := ", ".join(name for name, applies in parts.items() if applies):
             is_ground = name == "outside the stands"
             rows += [self._row(capital(name), _with_means(rest) if is_ground else rest)]

@@ -33,8 +33,8 @@ class Quantity(NamedTuple):
 
     def of(self, row: Summary) -> tuple[str, str]:
         """The value and its 95 % interval, as they are written."""
-        ends = (self._scaled(row.get("total_" * self.is_total + end)) for end in ("ci_low", "ci_high"))
-        return amount(self.value(row)), interval(*ends)
+        low, high = (self._scaled(row.get("total_" * self.is_total + end)) for end in ("ci_low", "ci_high"))
+        return amount(self.value(row)), interval(low, high)
 
     def _scaled(self, value: float | None) -> float | None:
         return None if value is None else value * self.factor

@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
+from dask.local import get_sync
 
 from canopyslope.engine.patches.layers import LAYERS
 from canopyslope.grid import metres_per_unit
@@ -56,7 +57,8 @@ def _largest_biomass(run: RunFolder) -> float:
     margin = run.summary["settings"]["biomass_cell"] / metres_per_unit(run.geobox)
     for piece, _ in unpacked(run.arrays(RunFolder.OVERVIEW)):
         west, south, east, north = run.geobox[piece.slices].boundingbox.buffered(margin)
-        part = cells.sel(x=slice(west, east), y=slice(north, south)).compute(scheduler="synchronous")
+        # A scheduler given by name would import distributed.
+        part = cells.sel(x=slice(west, east), y=slice(north, south)).compute(scheduler=get_sync)
         largest = np.fmax.reduce(part.values, None, initial=largest)
     return float(largest)
 
