@@ -72,24 +72,22 @@ def is_density(text: str) -> bool:
 def read_unit(column: str, given: str | None = None) -> Unit:
     """From the `given` unit, and the column's name for all that it leaves unsaid. An unknown unit stays as it is."""
     header, text = _plain(column), _plain(column if given is None else given)
-    # In a unit, the g of g/m² is no basal area.
-    named = [_quantity(text, ["CO₂e", "carbon", "biomass"])] * (given is not None) + [
-        _quantity(header, list(_KINDS))
-    ]
-    others = ["biomass", "volume", "basal area", "stems"]
+    quantity = _quantity(header, list(_KINDS))
+    if given is not None:
+        quantity = _quantity(text, ["CO₂e", "carbon", "biomass"]) or quantity
+    else:
+        text = re.sub(r"^g\b", "", text)  # the sign of basal area, and no gram
     text = re.sub("agbd?|biomass|carbon|volume", " ", text)
-    for quantity in [
-        *filter(None, named),
-        *(others if given is not None or not any(named[-1:]) or named[-1] == "stems" else []),
-    ]:
-        if unit := _stated(quantity, text):
+    # A whole unit outweighs the name, as in `volume_t_ha`.
+    for kind in filter(None, [quantity, "biomass", "volume", "basal area", "stems"]):
+        if (unit := _stated(kind, text)) and (quantity in (kind, None) or not unit.assumed):
             return unit
     per = _area_in(text)
     hectares = ACRE if re.search(r"\b(?:tpa|baa)\b", text) else per[1] if per else 1.0
     if given is not None:  # such as board feet: only the area is converted
         own = re.split(r"(?i)\s*(?:/|\bper\b)", given)[0] + "/ha" if hectares != 1 else given
         return Unit(None, own, 1 / (hectares or 1), not hectares)
-    if (quantity := named[-1]) != "stems" and hectares not in (0, 1):
+    if quantity != "stems" and hectares not in (0, 1):
         raise InputError(
             f"'{column}' names an area, but no known amount on it. Give both, as in --unit kg/m2 or --unit ft3/ac."
         )

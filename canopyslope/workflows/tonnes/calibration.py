@@ -154,8 +154,10 @@ def read_saved(source: Any, run: RunFolder) -> Summary:
         if summary["format_version"] > FORMAT_VERSION:
             raise InputError(f"{name} was saved by a newer canopyslope. Upgrade to read it.")
         model, calibrated = model_of(summary)
-        numbers = [*model[1:], calibrated.covariance.ravel(), calibrated.residuals, [summary["nested_rmse"]]]
-        is_whole = np.isfinite(np.concatenate(numbers)).all() and calibrated.plot_ha > 0
+        numbers = np.r_[
+            *model[1:], calibrated.covariance.ravel(), *calibrated.residuals, summary["nested_rmse"]
+        ]
+        is_whole = np.isfinite(numbers).all() and calibrated.plot_ha > 0
         is_whole &= {"target", "unit", "survey"} <= set(summary) and summary["plots"]["count"] > 0
     except InputError:
         raise
