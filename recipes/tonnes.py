@@ -3,7 +3,8 @@
     python recipes/tonnes.py                  a synthetic forest
     python recipes/tonnes.py --dtm dtm/ --dsm dsm/ --plots plots.csv --stands stands.gpkg --exclude roads.gpkg
 
-The plots are polygons, or centres with a column `radius`. Their column --target holds biomass in Mg/ha.
+The plots are polygons, or centres with a column `radius`. Their column --target holds biomass, in Mg/ha
+unless its name states another unit.
 """
 
 import argparse
@@ -46,10 +47,12 @@ run = cs.run(survey, args.output, exclude=args.exclude, overwrite=True)
 
 # 2. A small model from the plots. Its nested error is what to expect on a new plot.
 
-told = cs.calibrate(run, plots, target=args.target, unit="Mg/ha").summary
-print(f"{told['model']['formula']}, with a nested RMSE of {told['nested_rmse']:.1f} Mg/ha.")
+summary = cs.calibrate(run, plots, target=args.target).summary
+print(f"{summary['model']['formula']}, with a nested RMSE of {summary['nested_rmse']:.1f} Mg/ha.")
 print(
-    "The survey holds {total:,.0f} Mg ({total_ci_low:,.0f} to {total_ci_high:,.0f}).".format(**told["survey"])
+    "The survey holds {total:,.0f} Mg ({total_ci_low:,.0f} to {total_ci_high:,.0f}).".format(
+        **summary["survey"]
+    )
 )
 
 # 3. Each stand.
