@@ -23,14 +23,18 @@ def site(name):
     return cs.open_survey(DATA / name / "dtm.tif", DATA / name / "dsm.tif")
 
 
-def whole_real_trees(slopes=(20, 35, 45), **settings):
+def whole_real_trees(slopes=(20, 35, 45), cell=None, **settings):
     with tempfile.TemporaryDirectory() as folder:
         scores = {  # facing another way than in the fit
             name: whole_trees.against_level(forest, folder, slopes, 310, **settings)
-            for name, forest in whole_trees.forests().items()
+            for name, forest in whole_trees.forests(cell=cell).items()
         }
     print("Whole trees against level ground, in per cent; `left` is a share of the CHM's error")
     print(pd.concat(scores).swaplevel().sort_index().round(2).to_string())
+
+
+def coarse_cells():
+    whole_real_trees([35], cell=2.0)
 
 
 def crownwise():
@@ -125,7 +129,7 @@ def field_trees():
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)  # that the level ground is level
-    of_real_data = [whole_real_trees, crownwise, planted_canopies, expected_error, field_trees]
+    of_real_data = [whole_real_trees, coarse_cells, crownwise, planted_canopies, expected_error, field_trees]
     parts = [*(of_real_data if DATA.is_dir() else []), synthetic_stands]
     for part in parts:
         if part.__name__ in sys.argv or len(sys.argv) == 1:
