@@ -160,6 +160,11 @@ def _like_with_like(zonal: Zonal, sample: Sample, model: AreaModel, side: int) -
         if low <= 0 <= high
         else f"favours the {'corrected' if low > 0 else 'plain'} heights"
     )
+    verdict = (
+        f"With these same terms, the RMSE is {rmse(after):,.2f} {sample.unit} from corrected heights and "
+        f"{rmse(before):,.2f} from plain ones. The difference of {difference:+z,.2f} (95 %: {low:+z,.2f} to "
+        f"{high:+z,.2f}) {outcome}."
+    )
     return {
         "rmse": rmse(after),
         "rmse_uncorrected": rmse(before),
@@ -167,9 +172,9 @@ def _like_with_like(zonal: Zonal, sample: Sample, model: AreaModel, side: int) -
         "ci_low": low,
         "ci_high": high,
         "total_uncorrected": plain @ squares["hectares"].to_numpy(),
-        "verdict": f"With these same terms, the RMSE is {rmse(after):,.2f} {sample.unit} from corrected heights and "
-        f"{rmse(before):,.2f} from plain ones. The difference of {difference:+z,.2f} (95 %: {low:+z,.2f} to "
-        f"{high:+z,.2f}) {outcome}.",
+        "verdict": verdict
+        if high > low
+        else "These same terms fit alike from corrected and from plain heights.",
     }
 
 

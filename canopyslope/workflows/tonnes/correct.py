@@ -60,7 +60,8 @@ def correct(
     elif not isinstance(model, BiasModel):
         model = BiasModel.load(model)  # type: ignore[arg-type]
     slope = _layer(folder, "mean_slope", "mean_slope") if folder and dtm is None else model._slope_of(dtm)
-    maps = model._corrected(biomass, slope, heights, folder and _layer(folder, "chm", "tch"), made_from)
+    own = _layer(folder, "chm", "tch") if folder else None
+    maps = model._corrected(biomass, slope, heights, own, made_from)
     maps = maps.drop_vars("relative_bias").rename(dict(zip(biomass.dims, "yx", strict=True)))
     grid, compute = Grid.of(gridded_layers(maps)[1]), partial(on_dask(None), "")
 
