@@ -50,7 +50,7 @@ MOST_TRAFFIC = {
     "correct": (300, 210),
     "predictors --at": (110, 280),
     "grid": (490, 7000),
-    "classify": (210, 25000),
+    "classify": (210, 3200),
     "normalize": (290, 2400),
 }
 IN_PLACE = ("validate", "plots", "calibrate", "report")
