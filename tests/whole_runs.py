@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-CHUNKS = 9
+CHUNKS, CHUNK_SIZE = 9, 96  # cells; no less than the halo, or chunks would be larger
 
 
 @functools.cache
@@ -18,7 +18,7 @@ def _survey():
     from canopyslope.cli.app import main
 
     home = tempfile.TemporaryDirectory(prefix="canopyslope-test-")
-    folder, forest = Path(home.name), cs.synthetic.forest(180, 1.0, roughness=0.1)
+    folder, forest = Path(home.name), cs.synthetic.forest(200, 1.0, roughness=0.1)
     cs.to_cog(forest.dtm, folder / "dtm.tif")
     cs.to_cog(forest.dsm, folder / "dsm.tif")
     assert main([*command(folder / "undisturbed", inputs=folder), "--workers", "1", "--quiet"]) == 0
@@ -33,7 +33,7 @@ def command(output, *more, inputs=None):
     inputs = inputs or survey_folder()
     sources = ["--dtm", f"{inputs}/dtm.tif", "--dsm", f"{inputs}/dsm.tif"]
     making = ["--layers", "chm,dv_sphere,crown_id", "--format", "zarr", "--format", "cog"]
-    return ["run", *sources, *making, "--chunk-size", "64", "-o", str(output), *more]
+    return ["run", *sources, *making, "--chunk-size", str(CHUNK_SIZE), "-o", str(output), *more]
 
 
 def contents(folder):

@@ -6,7 +6,15 @@ import signal
 import sys
 
 import pytest
-from whole_runs import CHUNKS, assert_undisturbed, command, contents, disturbed_process, survey_folder
+from whole_runs import (
+    CHUNK_SIZE,
+    CHUNKS,
+    assert_undisturbed,
+    command,
+    contents,
+    disturbed_process,
+    survey_folder,
+)
 
 import canopyslope as cs
 
@@ -34,7 +42,7 @@ def assert_resumes(cli, out):
     with pytest.raises(cs.InputError, match="unfinished"):
         cs.open_run(out)
     markers = [path.name for path in out.glob(".run.work/done/[0-9]*")]
-    chunks = [".".join(str(int(edge) // 64) for edge in marker.split("_")) for marker in markers]
+    chunks = [".".join(str(int(edge) // CHUNK_SIZE) for edge in marker.split("_")) for marker in markers]
     written_at = {
         path: path.stat().st_mtime_ns for key in chunks for path in out.glob(f"maps.zarr/chm/{key}")
     }
