@@ -50,7 +50,7 @@ print("Reproduced: Table 2, the largest height error in m, by crown diameter and
 print(pd.DataFrame(errors, [f"{d} m" for d in diameters], [f"{s}°" for s in slopes]).round(2))
 print(f"Largest difference from the published table: {abs(errors - published).max():.3f} m")
 
-# 2. The correction. The preset puts each stem under its crown's centre of gravity.
+# 2. The correction. The preset measures each crown whole, from the ground under its centre of gravity.
 
 field = args.field
 if args.dtm:

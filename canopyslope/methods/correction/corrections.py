@@ -46,7 +46,7 @@ class Blended:
         lift, error = self._in_doubt(likely, spread, crowns, surface, core)
 
         domes = find_domes(surface, crowns, spacing)[core.slices]
-        owners = np.maximum(domes, numbers) if drawn else domes
+        owners = np.where(in_crown, numbers, domes) if drawn else domes
         whole, on_dome = owners != NO_CROWN, domes != NO_CROWN
         lift[whole] = bounded(crowns.stem_elevation[owners[whole]] - ground[whole], chm[whole])
         error[whole] = spread[whole]  # the crown is known, but not quite where its stem stands

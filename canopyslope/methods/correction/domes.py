@@ -14,7 +14,7 @@ from canopyslope.methods.treetops.walks import NEIGHBOURS
 
 DENT = 0.08  # 1/m; a surface that curves up by no more is still convex
 CONVEX_SHARE = 0.85
-FEWEST_CELLS, LEAST_AREA = 12, 3.0  # and m²; fewer inner cells can all be convex by chance
+FEWEST_CELLS, LEAST_AREA = 6, 3.0  # and m²; so many inner cells can be convex by chance, and do not count
 SKIRT_REACH = 4.0  # m
 SKIRT_BEND = (-1.5, 0.3)  # m; the second differences with which a surface goes on
 
@@ -50,12 +50,18 @@ def _are_domes(dsm: np.ndarray, crowns: Crowns, steps: np.ndarray, area: float) 
         np.add.reduceat(flags.take(crowns.cells), crowns.starts[:-1], dtype=np.int32)
         for flags in (is_inner, is_inner & is_convex)
     )
-    return (cells >= max(FEWEST_CELLS, LEAST_AREA / area)) & (convex >= CONVEX_SHARE * cells)
+    beyond_chance = cells - max(FEWEST_CELLS, LEAST_AREA / area)
+    return cells - convex <= (1 - CONVEX_SHARE) * beyond_chance
 
 
 @inner
 def _look_across(
-    dsm: np.ndarray, numbers: np.ndarray, step: int, dent: float, is_inner: np.ndarray, is_convex: np.ndarray
+    dsm: np.ndarray,
+    numbers: np.ndarray,
+    step: int,
+    dent: np.float32,
+    is_inner: np.ndarray,
+    is_convex: np.ndarray,
 ) -> None:
     """Clears the flags of each cell whose two neighbours `step` away say otherwise."""
     here, after, own, number_after = dsm[step:], dsm[2 * step :], numbers[step:], numbers[2 * step :]
