@@ -39,15 +39,11 @@ class Outlines(Delineator):
         self._are_boxes = _are_boxes(shapes)
         self.too_wide = int((~fits).sum())
         self.crown_reach = float(widths(shapes[fits]).max(initial=0))
+        kept = shapes[fits][~are_repeats(shapes[fits], metres_per_unit)]
+        self.repeated = int(fits.sum()) - len(kept)
         # Sorted, so that the order of the file's rows decides no overlap.
-        wkb, first = np.unique(shapely.to_wkb(shapes[fits]), return_index=True)
-        kept = ~are_repeats(shapes[fits][first], metres_per_unit)
-        self.repeated = int(fits.sum() - kept.sum())
-        self._wkb, self._index, self._transform = (
-            wkb[kept],
-            shapely.STRtree(shapes[fits][first[kept]]),
-            transform,
-        )
+        self._wkb, first = np.unique(shapely.to_wkb(kept), return_index=True)
+        self._index, self._transform = shapely.STRtree(kept[first]), transform
 
     @property
     def fingerprint(self) -> str:

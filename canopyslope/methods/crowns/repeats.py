@@ -16,7 +16,7 @@ def are_repeats(outlines: np.ndarray, metres_per_unit: float) -> np.ndarray:
     """True for each outline that repeats a larger one, or an earlier one of the same area."""
     index, repeats = shapely.STRtree(outlines), np.zeros(len(outlines), bool)
     areas, boxes = shapely.area(outlines), shapely.bounds(outlines) * metres_per_unit
-    ranks = np.argsort(np.argsort(-areas, kind="stable"))
+    ranks = np.argsort(np.argsort(-areas.round(3), kind="stable"))
     for first in range(0, len(outlines), _AT_ONCE):
         pairs = index.query(outlines[first : first + _AT_ONCE]) + np.array([[first], [0]])
         small, large = pairs[:, ranks[pairs[0]] > ranks[pairs[1]]]
