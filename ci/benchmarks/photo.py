@@ -67,7 +67,7 @@ def constants():
     for plot in real_trees.neon_plots():
         study = inputs.open_study(real_trees.neon_survey(plot), Settings(ortho=image(plot)), None)
         studies[plot] = inputs.fitted(study)
-    for choice in itertools.product((1, 2, 4), (6, 12), (4, 8), ((1, 0.1), (2.5, 0.15))):
+    for choice in itertools.product((1, 2, 4), (6, 12), (8, 12), ((1, 0.1), (2.5, 0.15))):
         orthophoto.TOPS, orthophoto.BORDERS, orthophoto.BASE, orthophoto.LEAST_LIT = choice
         crowns = {
             plot: lazy_layers(study, ["crown_id"]).crown_id.compute() for plot, study in studies.items()

@@ -23,7 +23,7 @@ from canopyslope.methods.treetops.pairing import Treetops
 from canopyslope.methods.treetops.window import Detector
 
 # The metres of height that a unit of the foliage index counts as: for tops, for borders, and for the crown's base.
-TOPS, BORDERS, BASE = 2.0, 6.0, 8.0
+TOPS, BORDERS, BASE = 2.0, 6.0, 12.0
 # A tree that shows less lit crown is a branch or understorey.
 LEAST_LIT = (2.5, 0.15)  # m², and m² more for each metre of height
 EXPOSED_RADIUS = 1.5  # m; a cell is exposed if nothing this near stands much higher
