@@ -78,12 +78,12 @@ def envelope(surface: Surface, spacing: Spacing) -> np.ndarray:
 
 
 @inner
-def _widen(before: np.ndarray, after: np.ndarray, part: float, z: np.ndarray) -> None:
+def _widen(before: np.ndarray, after: np.ndarray, part: np.float32, z: np.ndarray) -> None:
     """Raises `z` to the maximum of a window that takes in `part` of a cell on either side.
 
     That is interpolated between windows of one, two and three cells. One of two is the mean of its two positions.
     """
-    zero, lesser_part = np.float32(0), min(part, np.float32(1) - part)
+    zero, lesser_part = np.float32(0), part if part < 0.5 else np.float32(1) - part
     for cell in range(len(z)):
         one, other = before[cell] - z[cell], after[cell] - z[cell]
         one, other = one if one > 0 else zero, other if other > 0 else zero

@@ -53,7 +53,7 @@ class _Ways(NamedTuple):
 
 
 def grow_crowns(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.ndarray:
-    """For each cell, the index in `apexes` of its crown, or NO_CROWN. The apexes are in the order of their cells."""
+    """For each cell, the index in `apexes` of its crown, or NO_CROWN."""
     return trimmed(claim_cells(surface, apexes, spacing), envelope(surface, spacing), surface, apexes)
 
 
@@ -114,7 +114,7 @@ def _ways(spacing: Spacing, stride: int, width: int) -> _Ways:
 @inner
 def _claim(
     layers: tuple[np.ndarray, ...],
-    grid: tuple[int, int, float, float],
+    grid: tuple[int, int, np.float32, np.float32],
     trees: tuple[np.ndarray, ...],
     ways: _Ways,
     levels: np.ndarray,
@@ -129,15 +129,15 @@ def _claim(
     zero, one, nan, last_cell = np.float32(0), np.float32(1), np.float32(np.nan), np.uint64(len(canopy) - 1)
     tree, width, beside = 0, np.uint64(cols), np.uint64(1)
     for start in range(cols, len(canopy) - cols, cols):
-        for cell in range(np.uint64(start), np.uint64(start + cols)):
-            down = (smooth[cell + width] - smooth[cell - width]) * per_row
-            across = (smooth[cell + beside] - smooth[cell - beside]) * per_col
+        for at in range(np.uint64(start), np.uint64(start + cols)):
+            down = (smooth[at + width] - smooth[at - width]) * per_row
+            across = (smooth[at + beside] - smooth[at - beside]) * per_col
             down, across = down if down == down else zero, across if across == across else zero
             scale = one / (np.sqrt(down * down + across * across) + LEVEL)
-            up_south[cell], up_east[cell] = down * scale, across * scale
-        for cell in range(np.uint64(start), np.uint64(start + cols)):
-            canopy[cell], claims[cell] = (
-                smooth[cell] + (zero if heights[cell] >= GAP_HEIGHT else nan),
+            up_south[at], up_east[at] = down * scale, across * scale
+        for at in range(np.uint64(start), np.uint64(start + cols)):
+            canopy[at], claims[at] = (
+                smooth[at] + (zero if heights[at] >= GAP_HEIGHT else nan),
                 _UNCLAIMED,
             )
         for col in range(stride):  # no way goes on in the next row

@@ -151,7 +151,7 @@ def _fit_profiles(
 
 
 @inner
-def _upper_profile(cells: np.ndarray, count: int) -> tuple[float, float]:
+def _upper_profile(cells: np.ndarray, count: np.uint32) -> tuple[float, float]:
     """a and k by reweighted least squares, from the first `count` rows of distance, weight and drop."""
     a = k = 0.0
     for round_ in range(ROUNDS + 1 if count else 0):

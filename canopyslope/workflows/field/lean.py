@@ -73,8 +73,8 @@ def _verdict(lean: Estimate, slopes: np.ndarray, count: int, unit_name: str, lea
         )
     if np.isnan(lean.ci_low):
         return (
-            f"A lean of {lean.estimate:.1f}° fits best, but the slopes of {count} {unit_name}{'s' * (count != 1)} vary "
-            f"too little to tell how sure that is. It takes {FEWEST_GROUPS} or more, on different slopes."
+            f"With {count} {unit_name}{'s' * (count != 1)}, the slopes vary too little to tell the lean: "
+            f"{lean.estimate:.1f}° fits best, but an interval takes {FEWEST_GROUPS} or more on different slopes."
         )
     interval = f"95 % interval {lean.ci_low:.1f}° to {lean.ci_high:.1f}°, from {count} {unit_name}s"
     if lean.ci_high - lean.ci_low > VAGUE:
