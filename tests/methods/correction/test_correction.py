@@ -174,3 +174,10 @@ def test_polygons_elsewhere_are_refused():
     far = gpd.GeoDataFrame(geometry=[shapely.box(0, 0, 5, 5)], crs=32632)
     with pytest.raises(cs.InputError, match="overlap"):
         cs.error_maps(survey(np.zeros((9, 9)), np.ones((9, 9))), crowns=far)
+
+
+def test_a_run_with_a_lean_has_its_report_though_no_top_moved(tmp_path):
+    cone = survey(*lone_tree(lambda d: 2 * d, 4, 35, cell=0.5, height=20), (0.5, 0.5))
+    run = cs.run(cone, tmp_path, lean=9, quiet=True)
+    assert (run.trees.dh.item(), run.trees.dv.item() > 1) == (0, True)
+    assert (tmp_path / "report.html").exists()
