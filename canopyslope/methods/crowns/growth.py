@@ -136,10 +136,8 @@ def _claim(
             scale = one / (np.sqrt(down * down + across * across) + LEVEL)
             up_south[at], up_east[at] = down * scale, across * scale
         for at in range(np.uint64(start), np.uint64(start + cols)):
-            canopy[at], claims[at] = (
-                smooth[at] + (zero if heights[at] >= GAP_HEIGHT else nan),
-                _UNCLAIMED,
-            )
+            canopy[at] = smooth[at] + (zero if heights[at] >= GAP_HEIGHT else nan)
+            claims[at] = _UNCLAIMED
         for col in range(stride):  # no way goes on in the next row
             canopy[start + col] = canopy[start + cols - 1 - col] = nan
 
@@ -155,9 +153,8 @@ def _claim(
                 cosine = up_south[cell] * south[k] + up_east[cell] * east[k]
                 cost = (distances[k] + RISE * rise) * (one + AVERTED * (one - cosine))
                 cost = np.float32(cost * (LOWER_HALF if z <= middle else one))
-                claims[cell] = min(
-                    claims[cell], np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
-                )
+                claim = np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
+                claims[cell] = min(claims[cell], claim)
             tree += 1
 
 
