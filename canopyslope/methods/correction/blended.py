@@ -21,7 +21,7 @@ import numpy as np
 from canopyslope.grid import Window
 from canopyslope.methods.cells.disk import disk
 from canopyslope.methods.cells.focal import focal_mean_angle
-from canopyslope.methods.kernel import Spacing, kernel
+from canopyslope.methods.kernel import Spacing, inner
 from canopyslope.methods.surface import GAP_HEIGHT, Surface
 
 
@@ -67,24 +67,28 @@ def blend(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lift in metres, and S, for the cells of `core`. `in_crown` and `tan` θ are of those cells too."""
     near = core.grown(*margin(spacing))
-    inner, branch = core.relative_to(near).slices, stride(BRANCH, spacing)
+    own, branch = core.relative_to(near).slices, stride(BRANCH, spacing)
     mended, chm, heights, ground = (
         np.ascontiguousarray(layer[near.slices])
         for layer in (surface.smooth, surface.chm, surface.heights, surface.dtm)
     )
 
-    smooth = focal_mean_angle(_evenness(mended, heights, branch, spacing), disk(AROUND, spacing).half_widths)
+    evenness, relief = np.full(near.shape, _NAN), np.ones(near.shape, np.float32)
+    _evenness(mended, heights, branch, spacing, evenness)
+    _relief(chm, branch, spacing, relief)
+    smooth = focal_mean_angle(evenness, disk(AROUND, spacing).half_widths)
     smooth[smooth > SMOOTHEST], smooth[np.isnan(smooth)] = SMOOTHEST, 0
     foliage = np.where(chm >= LOWEST, surface.cells[near.slices], _NAN)
-    scales = np.array([c.span, c.rise, c.drop, c.valley], np.float32)
+    scales, sums = np.array([c.span, c.rise, c.drop, c.valley], "f4"), np.empty((2, near.shape[1]), "f4")
     for step in STEPS:
         if 2 * step >= min(spacing):
-            ground = _hand_on(foliage, ground, smooth, stride(step, spacing), spacing, scales)
+            before, ground = ground, ground.copy()
+            _hand_on(foliage, before, smooth, stride(step, spacing), spacing, scales, sums, ground)
 
-    smooth = smooth[inner]
+    smooth = smooth[own]
     overlap = c.overlap * smooth * (smooth - c.neutral) * np.minimum(tan, STEEPEST) ** 2
-    lift = c.gain * (ground[inner] - surface.dtm[core.slices]) + overlap
-    return bounded(lift * np.maximum(_relief(chm, branch, spacing)[inner], in_crown), chm[inner]), smooth
+    lift = c.gain * (ground[own] - surface.dtm[core.slices]) + overlap
+    return bounded(lift * np.maximum(relief[own], in_crown), chm[own]), smooth
 
 
 def bounded(lift: np.ndarray, chm: np.ndarray) -> np.ndarray:
@@ -92,13 +96,15 @@ def bounded(lift: np.ndarray, chm: np.ndarray) -> np.ndarray:
     return np.where(chm >= LOWEST, np.minimum(lift, chm), _ZERO)
 
 
-# The inner loops of the kernels have no branches, so that the compiler takes eight cells at a time.
+# Each kernel fills its last argument. Inner loops have no branches, so the compiler takes eight cells at a time.
 
 
-@kernel
-def _evenness(dsm: np.ndarray, chm: np.ndarray, stride: tuple[int, int], spacing: Spacing) -> np.ndarray:
+@inner
+def _evenness(
+    dsm: np.ndarray, chm: np.ndarray, stride: tuple[int, int], spacing: Spacing, evenness: np.ndarray
+) -> None:
     """1 / (1 + (change of gradient / BEND)²), as the mean of both axes. Missing outside the canopy."""
-    (down, right), evenness = stride, np.full(dsm.shape, _NAN)
+    down, right = stride
     per_row, per_col = np.float32(1 / (BEND * down * spacing[0])), np.float32(1 / (BEND * right * spacing[1]))
     for row in range(down, len(dsm) - down):
         north, here, south = dsm[row - down, right:], dsm[row, right:], dsm[row + down, right:]
@@ -108,10 +114,9 @@ def _evenness(dsm: np.ndarray, chm: np.ndarray, stride: tuple[int, int], spacing
             other = ((west[k] - here[k]) + (east[k] - here[k])) * per_col
             mean = np.float32(0.5) * (_ONE / (_ONE + one * one) + _ONE / (_ONE + other * other))
             result[k] = mean if height[k] >= np.float32(GAP_HEIGHT) else _NAN
-    return evenness
 
 
-@kernel
+@inner
 def _hand_on(
     dsm: np.ndarray,
     ground: np.ndarray,
@@ -119,19 +124,21 @@ def _hand_on(
     stride: tuple[int, int],
     spacing: Spacing,
     scales: np.ndarray,
-) -> np.ndarray:
-    """One step of G. Where the DSM is missing, at either end or halfway, nothing is handed on."""
-    (down, right), blended = stride, ground.copy()
+    sums: np.ndarray,
+    blended: np.ndarray,
+) -> None:
+    """One step of G, into `blended`. Where the DSM is missing, at either end or halfway, nothing is handed on."""
+    (down, right), weights, pulls = stride, sums[0], sums[1]
     span, per_rise, per_drop = scales[0], _ONE / scales[1], _ONE / scales[2]
     per_valley, count = np.float32(0.5) / scales[3], dsm.shape[1] - 2 * right
-    weights, pulls = np.empty(count, np.float32), np.empty(count, np.float32)
     for row in range(down, len(dsm) - down):
         for k in range(count):
             weights[k] = pulls[k] = _ZERO
         z, g = dsm[row, right:], ground[row, right:]
         for south, east in (-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1):
             dr, dc, half_dr, half_dc = south * down, east * right, south * (down // 2), east * (right // 2)
-            nearness = np.float32(span * span / ((dr * spacing[0]) ** 2 + (dc * spacing[1]) ** 2))
+            y, x = dr * spacing[0], dc * spacing[1]
+            nearness = np.float32(span * span / (y * y + x * x))
             far_z, far_g = dsm[row + dr, right + dc :], ground[row + dr, right + dc :]
             # An odd stride has two cells halfway. Those of a single step are its ends, and so it has no sag.
             mid = dsm[row + half_dr, right + half_dc :]
@@ -148,13 +155,12 @@ def _hand_on(
         for k in range(count):
             fourth = (s[k] * s[k]) * (s[k] * s[k])
             result[k] = g[k] + fourth * pulls[k] / (_ONE + fourth * weights[k])
-    return blended
 
 
-@kernel
-def _relief(chm: np.ndarray, stride: tuple[int, int], spacing: Spacing) -> np.ndarray:
+@inner
+def _relief(chm: np.ndarray, stride: tuple[int, int], spacing: Spacing, relief: np.ndarray) -> None:
     """From 0 where the vegetation follows the ground, as a carpet of small plants does, to 1 where it does not."""
-    (down, right), relief = stride, np.full(chm.shape, _ONE)
+    down, right = stride
     per_row, per_col = np.float32(1 / (down * spacing[0])), np.float32(1 / (right * spacing[1]))
     for row in range(down, len(chm) - down):
         north, here, south = chm[row - down, right:], chm[row, right:], chm[row + down, right:]
@@ -164,5 +170,6 @@ def _relief(chm: np.ndarray, stride: tuple[int, int], spacing: Spacing) -> np.nd
             one = np.fmin(abs(north[k] - here[k]), abs(south[k] - here[k])) * per_row
             other = np.fmin(abs(west[k] - here[k]), abs(east[k] - here[k])) * per_col
             squared = one * one + other * other
-            result[k] = squared / (squared + np.float32(UNDERGROWTH**2)) if squared == squared else _ONE
-    return relief
+            result[k] = (
+                squared / (squared + np.float32(UNDERGROWTH * UNDERGROWTH)) if squared == squared else _ONE
+            )
