@@ -91,6 +91,7 @@ def _changed(summary: Summary, calibration: Summary, basis: Basis) -> str:
     total, plain = calibration["survey"]["total"], calibration.get("correction", {}).get("total_uncorrected")
     if total and plain is not None:
         share = f"{abs(100 * (plain / total - 1)):.1f} % {'more' if plain >= total else 'less'}"
+        share = "the same" if share.startswith("0.0 ") else share
         text += f"Without it, the same plots would give {share}"
         text += f": {amount(plain)} {basis.total}. " if basis.total else ". "
     return text + (

@@ -72,6 +72,7 @@ def _content(run: RunFolder) -> dict[str, Any]:
     later = {"calibrate": calibration, "stands": view}
     if view and not view["calibrated"]:
         later = dict(reversed(later.items()))
+    later = {"validate": validation, "plots": plots} | later
     warnings = run.warnings + (calibration["warnings"] if calibration else [])
     script = _templates().get_template("map.js").render()
     return summary | {

@@ -54,7 +54,7 @@ def _recorded_options(record: Summary) -> list[Option]:
     from_python = str(options.get("equation")).endswith("(function)")
     if from_python or not inputs or not all(one["is_file"] for one in inputs.values()):
         return []
-    return [(name, one["source"], True) for name, one in inputs.items()] + [
+    return [(name.split()[0], one["source"], True) for name, one in inputs.items()] + [
         (name, value, False) for name, value in options.items() if value is not None and value is not False
     ]
 

@@ -155,7 +155,7 @@ def test_heights_that_come_out_short_are_not_called_too_tall():
 
 def test_the_page_says_what_the_correction_changed_in_a_calibrated_total(crowded_run):
     calibration = saved(crowded_run, "calibration.json")
-    told = re.search(r"the same plots would give \S+ % \w+: (\S+) t", first_screen(crowded_run))
+    told = re.search(r"the same plots would give [^:]+: (\S+) t", first_screen(crowded_run))
     assert numbers(told[1]) == pytest.approx([calibration["correction"]["total_uncorrected"]], abs=0.5)
     assert "With these same terms" in words(crowded_run)
     assert "ln(1 + " in words(crowded_run)
@@ -174,9 +174,13 @@ def test_the_later_commands_on_the_page_repeat_its_tonnes(run, cli, tmp_path, mo
     strips(a=(0, 30), b=(30, 100)).to_file("stands.gpkg")
     cs.calibrate(run, "my plots.csv", target="value", unit="kg/ha", side=20, estimator="assisted")
     cs.stands(run, "stands.gpkg", carbon_fraction=0.5)
+    run.read_trees()[["x", "y", "height"]].rename(columns={"height": "top"}).to_csv("trees.csv")
+    cs.validate(run, "trees.csv", field_columns={"height": "top"})
+    cs.plots(run, "my plots.csv", radius=7.5)
     lines = html.unescape(re.search(r"<pre>(.*)</pre>", source(run), re.S)[1]).replace("\\\n", "")
-    assert [cli(*shlex.split(line)[1:])[0] for line in lines.splitlines()] == [0, 0]
-    assert Path("OUT/stands.csv").read_bytes() == Path(run.path, "stands.csv").read_bytes()
+    assert [cli(*shlex.split(line)[1:])[0] for line in lines.splitlines()] == [0] * 4
+    for name in "stands.csv", "plots.csv", "validation_matches.csv":
+        assert Path("OUT", name).read_bytes() == Path(run.path, name).read_bytes()
     assert "Carbon is 0.5 of the biomass" in words(run)
 
 

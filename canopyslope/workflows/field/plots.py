@@ -65,7 +65,7 @@ def plots(
     The table ends with the plots' own columns. `plots_columns` and `field_columns` name columns, as in
     "x=E,y=N"; `plots_crs` and `field_crs` are by default the file's own, or else the run's.
     """
-    run = folder_of(run)
+    arguments, run = dict(locals()), folder_of(run)
     if field is None and (field_columns, field_crs) != (None, None):
         raise InputError("--field-columns and --field-crs describe field trees. Add --field FILE.")
     if not points and not {"chm", "chm_corrected"} <= set(run.summary["layers"]):
@@ -113,9 +113,7 @@ def plots(
         summary["regression"] = _regress(table)
     summary |= {"table": table.round(4).to_dict("records"), "about": _ABOUT}
     own = _other_columns(given, table)
-    summary = sites.save(
-        run, "plots.json", summary, "plots.csv", table.round(4).join(own), [plots, field, points]
-    )
+    summary = sites.save(run, "plots.json", summary, "plots.csv", table.round(4).join(own), arguments)
     return Plots(summary, table.join(as_typed(own, plots)).reset_index(drop=True))
 
 

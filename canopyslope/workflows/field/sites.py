@@ -10,15 +10,17 @@ import pandas as pd
 import shapely
 
 from canopyslope import __version__
-from canopyslope.errors import InputError, log
-from canopyslope.io.storage.folder import plain_json
+from canopyslope.errors import InputError, log, redact
+from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.tables.field import FieldTable
 from canopyslope.io.writers.csv_text import for_excel
 from canopyslope.report.page import refresh_report
 from canopyslope.results.folder import RunFolder
+from canopyslope.workflows.tonnes.audit import as_option, input_record
 
 _FORMAT_VERSION = 1
 _PLACES_AT_ONCE = 64
+_INPUTS = ("field", "plots", "points")
 
 
 def cells_under(run: RunFolder, layers: Sequence[str], boxes: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
@@ -80,9 +82,16 @@ def save(
     summary: dict[str, Any],
     table_name: str,
     table: pd.DataFrame,
-    inputs: list[Any],
+    given: dict[str, Any],
 ) -> dict[str, Any]:
-    """Write a result into the run's folder, and give its summary as it was written."""
+    """Write a result into the run's folder with the arguments that were `given`, and give its summary as written."""
+    inputs = [given.get(name) for name in _INPUTS]
+    records = {name: input_record(given[name]) for name in ("field", "plots") if given[name] is not None}
+    points = given.get("points") or []
+    for number, source in enumerate(points if isinstance(points, list | tuple) else [points], 1):
+        records[f"points {number}"] = {"source": redact(Folder(source).url), "is_file": True, "sha256": None}
+    options = {name: as_option(value) for name, value in given.items() if name not in ("run", *_INPUTS)}
+    summary = summary | {"inputs": records, "options": options}
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)
     with run.writing(inputs) as drafts:
         drafts.write(table_name, for_excel(table))

@@ -71,7 +71,7 @@ def validate(
     applied. Tops without a field tree are commissions inside `plots`, or else inside the convex hull of each
     group of field trees. The summary also says how the height error grows with the slope, and which `lean` fits.
     """
-    run = folder_of(run)
+    arguments, run = dict(locals()), folder_of(run)
     if plots is None and (radius, side, plots_columns, plots_crs) != (None,) * 4:
         raise InputError(
             "--radius, --side, --plots-columns and --plots-crs describe plots. Add --plots FILE."
@@ -140,9 +140,7 @@ def validate(
         "about": _ABOUT,
     }
     return Validation(
-        sites.save(
-            run, "validation.json", summary, "validation_matches.csv", matches.round(3), [field, plots]
-        ),
+        sites.save(run, "validation.json", summary, "validation_matches.csv", matches.round(3), arguments),
         matches,
     )
 
