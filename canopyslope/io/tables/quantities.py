@@ -16,6 +16,8 @@ _FOOT, _POUND = 0.3048, 0.00045359237  # m, Mg
 _MASS = {
     "(?:short|us) ?tons?": 2000 * _POUND,
     "mg|mt|t|(?:metric )?tonnes?|(?:metric )?tons?|tonnen|toneladas?|megagrams?": 1.0,
+    "gg|kt|kilotonnes?|gigagrams?": 1e3,
+    "dt|q|quintals?": 0.1,
     "kg|kilos?|kilograms?": 1e-3,
     "g|grams?": 1e-6,
     "lbs?|pounds?": _POUND,
@@ -29,6 +31,7 @@ _AREA = {"m ?2|sq ?m|square met(?:er|re)s?": 1.0, "ft ?2|sq ?ft|square f(?:ee|oo
 #: In hectares; 0 stands for the plot's own area.
 _PER = {"ha|hectares?|hm ?2": 1.0, "ac|acres?": ACRE, "km ?2": 100.0, "m ?2|sq ?m": 1e-4, "plot": 0.0}
 _OF = "(?:co ?2 ?(?:eq?)?|c|dm|dw)?"  # as in tC, or Mg DM for dry matter
+_MULTIPLE = re.compile(r"(?i)(/|per)[ _]*(\d*[.,]?\d+)[ _-]*(?=ha|hect|ac|k?m[2²^]|sq)")  # as in t/0.25 ha
 
 
 class _Kind(NamedTuple):
@@ -41,7 +44,7 @@ class _Kind(NamedTuple):
 _KINDS = {
     "CO₂e": _Kind(r"co ?2 ?(?:eq?)?", CARBON, {unit: size / CO2_PER_CARBON for unit, size in _MASS.items()}),
     "carbon": _Kind(
-        r"carbon[eo]?|kohlenstoff|\b(?:acd|agc[dc]?|c ?stock|c|(?:mg|t|kg|g|lbs?)c(?:ha|m2)?)\b",
+        r"carbon[eo]?|kohlenstoff|\b(?:acd|agc[dc]?|c ?stock|c|(?:mg|t|kg|g|lbs?) ?c(?:ha|m2)?)\b",
         CARBON,
         _MASS,
     ),
@@ -71,6 +74,10 @@ def is_density(text: str) -> bool:
 
 def read_unit(column: str, given: str | None = None) -> Unit:
     """From the `given` unit, and the column's name for all that it leaves unsaid. An unknown unit stays as it is."""
+    if (many := _MULTIPLE.search(given or column)) and (areas := float(many[2].replace(",", "."))):
+        one = many.string.replace(many[0], "/")
+        unit = read_unit(column, one) if given else read_unit(one)
+        return unit._replace(factor=unit.factor / areas)
     header, text = _plain(column), _plain(column if given is None else given)
     quantity = _quantity(header, list(_KINDS))
     if given is not None:
