@@ -32,7 +32,7 @@ _POSITION = {
     ],
     "wkt": ["wkt wktgeom geomwkt geometrywkt geometry geom thegeom shape"],
 }
-_PLOT = "plot plotid plotno plotnr plotnumber plotname plotcode idplot placette parcela"
+_PLOT = "plot plotid plotno plotnr plotnumber plotname plotcode idplot placette parcela probeflache"
 _STAND = "stand standid compartment compartmentid cpt site siteid parcelle bestand"
 TREE_NAMES: Names = _POSITION | {
     "height": [
@@ -41,7 +41,11 @@ TREE_NAMES: Names = _POSITION | {
         "ht hgt",
         "h",
     ],
-    "dbh": ["dbh bhd dap dhp dbhob diameteratbreastheight stemdiameter", "diameter diametre diam dia", "d"],
+    "dbh": [
+        "dbh bhd dap dhp dbhob diameteratbreastheight stemdiameter brusthohendurchmesser diametronormal",
+        "diameter diametre diametro durchmesser diam dia",
+        "d",
+    ],
     "crown_width": ["crownwidth crowndiameter crowndiam crownspread", "cw cd"],
     "crown_radius": ["crownradius"],
     "species": [
@@ -50,7 +54,8 @@ TREE_NAMES: Names = _POSITION | {
         "s",
     ],
     "wood_density": [
-        "wooddensity wd meanwd wsg woodspecificgravity specificgravity basicdensity",
+        "wooddensity wd meanwd wsg woodspecificgravity specificgravity basicdensity holzdichte densitedubois "
+        "infradensite densidaddelamadera densidadmadera densidadedamadeira",
         "density rho",
     ],
     "plot": [_PLOT, _STAND],
@@ -58,11 +63,13 @@ TREE_NAMES: Names = _POSITION | {
     "id": ["treeid treeno treenr treenumber tree tag", "id", "number no nr n"],
 }
 GIRTH = (
-    "girth gbh cbh cap circ circumference circonference circunferencia perimeter perimetre umfang c130 c13"
+    "girth gbh cbh cap circ circumference circonference circunferencia perimeter perimetre perimetro umfang "
+    "c130 c13"
 )
 _CENSUS = [
     "census censusid censusno censusyear invyr inventoryyear campaign campagne censo",
-    "year yr measyear measurementyear surveyyear annee jahr ano visit cycle remeasurement",
+    "year yr measyear measurementyear yearmeasured surveyyear annee jahr aufnahmejahr ano visit cycle "
+    "remeasurement measurement survey surveyno inventory inventaire inventur inventario",
     "date exactdate censusdate measurementdate surveydate datum fecha",
 ]
 #: For summing the trees of a plot, it also matters which of them count, and for how many.
@@ -72,18 +79,23 @@ STEM_NAMES: Names = {
     "status": [
         "alive isalive live living codealive dead isdead snag mortality livedead deadalive vivant mort",
         "status statuscd treestatus stemstatus plantstatus dfstatus statuscode lifestatus vitalstatus",
-        "state condition treecondition health vitality etat zustand estado",
+        "state condition treecondition health vitality etat statut zustand vitalitat estado condicion "
+        "situacao veget",
     ],
     "census": _CENSUS,
     "stem": ["stem stemid stemno stemtag", "subplot subp quadrat"],
     "expansion": [
         "treesperha treesha stemsperha stemsha nha nperha tph sph treesperhectare stemsperhectare",
         "tpa tpaunadj treesperacre stemsperacre treesac",
-        "expansion expansionfactor expfactor expfac expf ef treefactor samplingweight",
+        "expansionfactor expfactor expfactorha expfac ef treefactor samplingweight blowup blowupfactor "
+        "hochrechnungsfaktor *expansion *expansao *expf",
         "count treecount ntrees frequency tally",
     ],
     "baf": ["baf basalareafactor zahlfaktor"],
-    "area": ["subplotarea nestarea samplearea sampledarea tallyarea", "plotarea"],
+    "area": [
+        "subplotarea subplotareaha subplotsize subplotsizeha nestarea nestareaha samplearea sampledarea tallyarea",
+        "plotarea plotareaha plotsizeha",
+    ],
     "radius": ["subplotradius nestradius", "plotradius"],
 }
 PLOT_NAMES: Names = _POSITION | {

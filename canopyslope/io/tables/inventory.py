@@ -22,6 +22,8 @@ from canopyslope.io.tables.vectors import polygons_of
 from canopyslope.settings import check_choice
 
 _TALLEST_TREE, _WIDEST_CROWN = 130.0, 100.0  # m
+#: The US Forest Inventory and Analysis is known by these columns, and states its units only in its manual.
+_FIA, _FIA_UNITS = {"STATUSCD", "TPA_UNADJ", "PLT_CN"}, {"dbh": ("DIA", "in"), "height": ("HT", "ft")}
 
 
 def read_field(
@@ -56,12 +58,23 @@ def read_field(
     rows["x"], rows["y"] = shapely.bounds(centres)[:, :2].T
     if "crown_radius" in rows and "crown_width" not in rows:
         rows["crown_width"] = 2 * rows["crown_radius"]
+    if _FIA & {str(column).upper() for column in table.own}:
+        for role, (column, unit) in _FIA_UNITS.items():
+            if table.columns.get(role, "").upper() == column and role not in metres:
+                log.info(
+                    f"{table.name} has the columns of the FIA, so its {column} is taken to be in {unit}."
+                )
+                rows[role] *= METRES[unit] / METRES["cm" if role == "dbh" else "m"]
+                table.columns[role] += f" ({unit})"
     for role, limit in (("height", _TALLEST_TREE), ("crown_width", _WIDEST_CROWN)):
         if role in rows and (rows[role] > limit).any():
-            option = f", or give --field-units {role}=ft" if units is not None and role == "height" else ""
+            unit = "ft" if rows[role].median() < 100 else "dm" if rows[role].median() < 500 else "cm"
+            option = (
+                f", or give --field-units {role}={unit}" if units is not None and role == "height" else ""
+            )
             raise InputError(
                 f"{table.name}, line {rows[role].idxmax()}: no tree has a {role} of {rows[role].max():g} m. "
-                f"Correct the cell, or put the column's unit in the header, as in '{role} (ft)'{option}."
+                f"Correct the cell, or put the column's unit in the header, as in '{role} ({unit})'{option}."
             )
     return table
 

@@ -16,10 +16,12 @@ from canopyslope.io.tables.column_names import GIRTH, split_unit
 from canopyslope.io.tables.field import FieldTable, lines_of
 from canopyslope.io.tables.quantities import ACRE
 
+_SURELY_DEAD = r"dead(?! (?:top|branch|limb))|died|snag|mort[eoa]?s?|tot|totholz|abgestorben|muert[oa]"
 _DEAD = re.compile(
-    r"(?<!not )\b(dead(?! (top|branch))|died|snag|killed|fallen|downed|felled|cut|harvested|removed|stump|missing|gone"
-    r"|lost|mort[eoa]?s?|sec|souche|chablis|tot|totholz|abgestorben|muert[oa]|no longer)\b"
+    rf"(?<!not )\b({_SURELY_DEAD}|killed|fallen|downed|felled|cut|harvested|removed|stump|missing|gone|lost|sec|souche"
+    r"|chablis|toc[oó]n|no longer)\b"
 )
+_CROWN_CLASSES = set("dciso")  # dominant, codominant, intermediate, and suppressed or overtopped
 _ALIVE = re.compile(r"\b(a?live|living|healthy|viv[aoe]|vivante?|lebend)\b")
 _YES, _NO = {"1", "true", "t", "yes", "y", "x"}, {"0", "false", "f", "no", "n"}
 _FACTORS = {
@@ -46,7 +48,7 @@ def counted(field: FieldTable, stems: str) -> pd.Series:
     values, column = set(status) - {""}, field.columns.get("status", "")
     if stems not in ("live", "all"):
         wanted = {value.strip().lower() for value in stems.split(",")}
-        if not wanted & values:
+        if not wanted & set(status) or not column:
             held = (
                 f"'{column}' holds {', '.join(sorted(values)[:8])}"
                 if column
@@ -57,18 +59,36 @@ def counted(field: FieldTable, stems: str) -> pd.Series:
                 "values, or name the column with --field-columns status=NAME."
             )
         return status.isin(wanted)
-    dead = set() if stems == "all" else _dead_values(values, "".join(split_unit(column)[0]))
+    if stems == "all":
+        return pd.Series(True, status.index)
+    if not column:
+        _warn_of_unread_status(field)
+    dead = _dead_values(values, "".join(split_unit(column)[0]))
     if is_dead := status.isin(dead).sum():
         log.info(
             f"{field.name}: {is_dead} stems are dead or gone by '{column}', and are left out. --stems all counts them."
         )
-    unknown = sorted(value for value in values - dead if not _ALIVE.search(value))
-    if stems == "live" and len(unknown) > 1:
-        log.info(
+    rest = status[~status.isin(dead)].value_counts().index  # the commonest first
+    rest = rest if "" in rest[:1] else rest.drop("", errors="ignore")
+    if len(rest) > 1 and (unknown := [value for value in rest if value and not _ALIVE.search(value)]):
+        # Other words are mostly of health, but a code may mean anything.
+        is_code = min(map(len, unknown)) <= 2 and not {"c"} <= values <= _CROWN_CLASSES
+        (log.warning if is_code else log.info)(
             f"{field.name}: stems whose '{column}' is {', '.join(unknown[:8])} all count. If some are dead, name the "
-            f"living with --stems {unknown[0]}."
+            f"living, as in --stems '{rest[0]}'; if none is, give --stems 'all'."
         )
     return ~status.isin(dead)
+
+
+def _warn_of_unread_status(field: FieldTable) -> None:
+    """Its column may have any name, such as `notes`."""
+    for column, cells in field.own.select_dtypes(["object", "string", "category"]).items():
+        words = cells.astype("string").str.lower().str.strip()
+        if (dead := words.str.match(rf"(?:standing )?(?:{_SURELY_DEAD})\b", na=False)).any():
+            log.warning(
+                f"{field.name}: '{column}' says '{words[dead].iloc[0][:30]}' on {lines_of(dead)}, but those stems "
+                f"count. Leave them out with --field-columns 'status={column}', or give --stems 'all'."
+            )
 
 
 def _dead_values(values: set[str], column: str) -> set[str]:
@@ -81,6 +101,9 @@ def _dead_values(values: set[str], column: str) -> set[str]:
         value for value in values if _DEAD.search(re.sub(r"[\W_]+", " ", value)) and not _ALIVE.search(value)
     }
     # A lone D may also be a dominant tree, which has codominants beside it.
+    dead |= (
+        values & {"ds", "df"} if "ls" in values else set()
+    )  # dead standing and fallen, beside live standing
     return dead | (values & {"d", "m"} if values & {"a", "l"} and not values & {"b", "c"} else set())
 
 
@@ -130,21 +153,38 @@ def one_census(field: FieldTable, trees: pd.DataFrame, census: str | None) -> pd
     for key in keys:
         is_one &= trees.duplicated(key).groupby(place).transform("mean") < 0.2
     trees = trees[_of_census(field, labels.mask(is_one), place, census)]
+    if (again := _repeats(field, trees[trees["dbh"].notna()], keys)).any():
+        log.warning(
+            f"{field.name} seems to list stems more than once, on {lines_of(again)}, and each row counts. Remove "
+            "the repeats, or name the column of their censuses with --field-columns census=NAME."
+        )
+    return trees
 
+
+def _repeats(field: FieldTable, trees: pd.DataFrame, keys: list[list[str]]) -> pd.Series:
+    """The rows that seem to be of a stem that an earlier row has. Each of the `keys` is columns that name a stem."""
+    place = trees["place"]
     for key in keys:
         # The stems of one tree share its tag too, but not its diameter.
         groups = trees.sort_values("dbh", kind="stable").groupby(key, dropna=False)["dbh"]
         again = (
             (groups.diff() < 0.1 * trees["dbh"].reindex(groups.obj.index)) & (groups.transform("size") <= 8)
         ).sort_index()
-        by_plot = again.groupby(trees["place"].sort_index().to_numpy())
+        by_plot = again.groupby(place.sort_index().to_numpy())
         if (again := again & (by_plot.transform("mean") > 0.3) & (by_plot.transform("sum") >= 5)).any():
-            log.warning(
-                f"{field.name} seems to list stems more than once, on {lines_of(again)}, and each row counts. Remove "
-                "the repeats, or name the column of their censuses with --field-columns census=NAME."
-            )
-            break
-    return trees
+            return again
+    lines = trees.index.get_level_values(0)
+    content = pd.util.hash_pandas_object(
+        pd.DataFrame(field.own).loc[lines].astype(str), index=False
+    ).to_numpy()
+    copies = place.groupby([place, content])
+    again = copies.cumcount() > 0
+    # A key may be the plot's centre; and two stems of a tree are alike in all now and then.
+    if any(trees.duplicated(key).mean() < 0.6 for key in keys):
+        return again & (again.groupby(place).transform("sum") >= 3)
+    # Unnamed trees are often alike, but not all of a plot in pairs.
+    in_pairs = (copies.transform("size") % 2 == 0).groupby(place).transform("all")
+    return again & in_pairs & ((~again).groupby(place).transform("sum") >= 6)
 
 
 def _of_census(table: FieldTable, labels: pd.Series, place: pd.Series, census: str | None) -> pd.Series:

@@ -101,7 +101,7 @@ def _wood_densities(field: FieldTable, trees: pd.DataFrame) -> pd.Series:
         trees.reindex(columns=["wood_density"])["wood_density"].astype(float),
         field.columns.get("wood_density", ""),
     )
-    typed = typed.where(typed > 0)
+    typed = typed.where((typed > 0) & ~typed.isin([99, 999, 9999]))  # the rest mean "not measured"
     own = typed * 0.016018 if "lb" in column.lower() else typed.mask(typed > 50, typed / 1000)
     impossible = (own < _LIGHTEST) | (own > _DENSEST)
     if split_unit(column)[0] == ["density"] and not re.search("g.?c?m", column.lower()):
@@ -174,11 +174,15 @@ def _doubt_heights(field: FieldTable, trees: pd.DataFrame, canopy: pd.DataFrame)
             f"{found} They seem to be in {words}: give --field-units height={unit}, or height=m if they are right.",
             True,
         )
-    return (
-        (f"{found} Give total heights, and their unit with --field-units height=m.", False)
-        if ratio < 0.45
-        else None
-    )
+    if ratio < 0.45:
+        return f"{found} Give total heights, and their unit with --field-units height=m.", False
+    top = np.fmax(canopy["tallest"], canopy["canopy_height"])  # a tall tree's apex may lean out of the plot
+    if (towering := trees["height"] > 2 * top.reindex(trees["place"]).to_numpy() + 5).any():
+        return (
+            f"{field.name}, {lines_of(towering)}: a tree of {trees['height'][towering].max():.0f} m is over twice as "
+            "tall as its plot's canopy. It counts as it is, so check for a slip, feet, or felling before the flight."
+        ), False
+    return None
 
 
 def _doubt_diameters(

@@ -165,7 +165,7 @@ def _from_trees(
         )
     units, stems = (
         parse_columns("--field-units", options.field_units, ["dbh", "girth", "height"]),
-        str(as_option(options.stems or "live")),
+        str(as_option("live" if options.stems is None else options.stems)),
     )
     field = read_field(
         zonal.run.geobox, source, [["dbh", "girth"]], options.field_columns, options.field_crs, units

@@ -78,6 +78,28 @@ FORMS = {
     "dead as a flag": (lambda t: with_dead(t, "dead", False, True), {}),
     "alive as a flag": (lambda t: with_dead(t, "alive", 1, 0), {}),
     "dead by FIA": (lambda t: with_dead(t, "STATUSCD", 1, 2), {}),
+    "FIA's own units": (
+        lambda t: renamed(renamed(t, "dbh", "DIA", 1 / 2.54), "height", "HT", 1 / 0.3048).assign(STATUSCD=1),
+        {},
+    ),
+    "dead standing": (lambda t: with_dead(t, "status", "LS", "DS"), {}),
+    "only the dead are marked": (lambda t: with_dead(t, "status", "", "D"), {"stems": ""}),
+    "in Spanish": (
+        lambda t: with_dead(renamed(t, "dbh", "Perímetro", np.pi), "Condición", "Vivo", "Tocón").assign(
+            **{"Factor de expansión": 4}
+        ),
+        {},
+    ),
+    "in German": (
+        lambda t: with_dead(t, "Vitalität", "lebend", "tot").rename(
+            columns={"dbh": "Durchmesser", "plot": "Probefläche"}
+        ),
+        {},
+    ),
+    "999 for a density": (lambda t: t.assign(wd=np.resize([0.6, 0.6, 999], len(t))), {}),
+    "a remark on a living tree": (lambda t: t.assign(notes="dead top"), {}),
+    "hectares of the nest": (lambda t: in_quarters(t, "nest_area_ha", 0.25, 1), {}),
+    "alike under one number": (lambda t: in_quarters(t, "TPH", 4, 1).assign(tag=1), {}),
     "own codes": (lambda t: with_dead(t, "state", 7, 3), {"stems": "7,8"}),
     "dominant is not dead": (lambda t: t.assign(status=np.resize(["D", "C", "I"], len(t))), {}),
     "a chosen year": (lambda t: censuses(t, "year", 2010, 2015, 2020), {"census": 2016}),
@@ -135,6 +157,12 @@ def test_what_is_set_right_is_warned_of(forest, caplog, change, cause):
         (lambda t: t.assign(wood_density=4), "no wood has a density of 4"),
         (lambda t: censuses(t, "when", 1, 2), "more than once"),
         (lambda t: t.assign(dbh=t.dbh.mask(t.index == 3, 412)), "line 4: a stem of 412 cm"),
+        (lambda t: pd.concat([t, t[:4]]), "more than once, on 4 lines"),
+        (lambda t: pd.concat([t, t[t["plot"] == 3]]).drop(columns="tag"), "more than once"),
+        (lambda t: with_dead(t, "notes", "", "Standing dead"), "status=notes"),
+        (lambda t: with_dead(t, "status", 1, 0), "WARNING.*stems='1'"),
+        (lambda t: t.assign(height=t.height * 100), "height=cm"),
+        (lambda t: t.assign(height=t.height.mask(t["plot"] == 0, t.height / 0.3048)), "twice as tall"),
         (lambda t: t[::12], "the plots' size"),
     ],
 )
