@@ -135,7 +135,8 @@ def calibrate(
 
 def correct(
     biomass_map: Annotated[
-        str, Argument(metavar="BIOMASS_MAP", help="A raster in Mg/ha that was made from a plain CHM.")
+        list[str],
+        Argument(metavar="BIOMASS_MAP", help="A raster in Mg/ha, or its tiles, made from a plain CHM."),
     ],
     output: Annotated[str, Option("--output", "-o", metavar="FILE", help="The corrected .tif.")],
     run: Annotated[str | None, Option(metavar="OUT", help="A finished run to learn the bias from.")] = None,
@@ -168,7 +169,7 @@ def correct(
     given = dict(locals())
     from canopyslope.workflows.tonnes.correct import correct
 
-    totals = correct(**given)
+    totals = correct(**given | {"biomass_map": biomass_map if biomass_map[1:] else biomass_map[0]})
     before, after = totals["before_mg"], totals["after_mg"]
     source = "single trees" if made_from == "trees" else "mean canopy height"
     show(f"Before: {before:,.1f} Mg on {totals['area_ha']:,.1f} ha.")

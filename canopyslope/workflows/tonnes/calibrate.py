@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -180,6 +181,8 @@ def _like_with_like(zonal: Zonal, sample: Sample, model: AreaModel, side: int) -
 
 def _borrowed(run: RunFolder, source: Any) -> Summary:
     """The summary of another run's model. What that was fitted from moves into the record of this input."""
+    if isinstance(source, str | os.PathLike) and os.path.isdir(source):
+        source = os.path.join(source, run.CALIBRATION)
     summary = saved.read_saved(source, run)
     saved.warn_of_differences(summary, run)
     require_layers(run, ["mean_slope"] if "slope" in summary["model"]["variables"] else [])

@@ -139,6 +139,15 @@ def test_a_band_in_another_unit_with_undeclared_gaps(known, plain, tmp_path):
     )
 
 
+def test_tiles_may_come_as_a_shell_lists_them(cli, known, plain, tmp_path):
+    tiles = tmp_path / "west.tif", tmp_path / "east.tif"
+    for path, columns in zip(tiles, (slice(2), slice(2, None)), strict=True):
+        cs.to_cog(plain[0].isel(x=columns), path)
+    code, out, _ = cli("correct", *tiles, "--run", known[0].path, "-o", tmp_path / "out.tif")
+    assert code == 0
+    assert f"After: {plain[1]['after_mg']:,.1f} Mg" in out
+
+
 def test_keep_total_only_moves_biomass_to_level_ground(known, plain, tmp_path):
     totals = cs.correct(plain[0], tmp_path / "out.tif", run=known[0], keep_total=True)
     with rioxarray.open_rasterio(tmp_path / "out.tif") as written:

@@ -119,7 +119,7 @@ def test_the_record_names_each_input_and_repeats_the_result(cli, fitted, tmp_pat
 
 
 def test_a_model_gives_a_second_run_the_same_tonnes(cli, known, fitted):
-    code, _, err = cli("calibrate", known[0].path, "--model", Path(fitted[0].path, "calibration.json"))
+    code, _, err = cli("calibrate", known[0].path, "--model", fitted[0].path)
     applied = json.loads(Path(known[0].path, "calibration.json").read_text("utf-8"))
     assert (code, "Warning" in err) == (0, False)
     assert applied["survey"] == pytest.approx(fitted[1].summary["survey"])
