@@ -62,7 +62,8 @@ class Patch:
 
     def __init__(self, block: Block, site: Site, delineator: Delineator) -> None:
         self.block, self.site, self.delineator = block, site, delineator
-        self.settings, self.detector, self.spacing = site.settings, site.detector, site.detector.spacing
+        self.detector: Detector = site.detector
+        self.settings, self.spacing = site.settings, site.detector.spacing
         self.window, self.frame = block.window, block.window.grown(*block.halo)
         self.core = self.window.relative_to(self.frame)
         self.dtm = block.cells["dtm"]
