@@ -29,6 +29,7 @@ _FACTORS = {
     "trees a hectare": "ha(?![a-z])|hectare|[ts]ph",
     "trees of its plot": "count|trees|frequency|tally",
 }
+_MATERIAL = 0.05  # of the basal area; the usual threshold of carbon audits
 _SAME_PLOT = 0.8  # of its area in common; plots of one name need half as much
 
 
@@ -73,7 +74,8 @@ def counted(field: FieldTable, stems: str) -> pd.Series:
     if len(rest) > 1 and (unknown := [value for value in rest if value and not _ALIVE.search(value)]):
         # Other words are mostly of health, but a code may mean anything.
         is_code = min(map(len, unknown)) <= 2 and not {"c"} <= values <= _CROWN_CLASSES
-        (log.warning if is_code else log.info)(
+        basal = diameters(field)[~status.isin(dead)] ** 2
+        (log.warning if is_code and basal[status != rest[0]].sum() > _MATERIAL * basal.sum() else log.info)(
             f"{field.name}: stems whose '{column}' is {', '.join(unknown[:8])} all count. If some are dead, name the "
             f"living, as in --stems '{rest[0]}'; if none is, give --stems 'all'."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -89,7 +90,9 @@ def save(
     records = {name: input_record(given[name]) for name in ("field", "plots") if given[name] is not None}
     points = given.get("points") or []
     for number, source in enumerate(points if isinstance(points, list | tuple) else [points], 1):
-        records[f"points {number}"] = {"source": redact(Folder(source).url), "is_file": True, "sha256": None}
+        is_file = isinstance(source, str | os.PathLike)  # and too large for a checksum
+        name = redact(Folder(source).url) if is_file else f"the {type(source).__name__}"
+        records[f"points {number}"] = {"source": name, "is_file": is_file, "sha256": None}
     options = {name: as_option(value) for name, value in given.items() if name not in ("run", *_INPUTS)}
     summary = summary | {"inputs": records, "options": options}
     summary = plain_json({"format_version": _FORMAT_VERSION, "canopyslope": __version__} | summary)

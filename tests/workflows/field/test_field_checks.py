@@ -112,7 +112,7 @@ def test_a_survey_in_feet_with_few_layers_gives_the_same_results(forest, run, fi
     ("change", "cause"),
     [
         (lambda trees: trees.rename(columns={"x": "y", "y": "x"}), "seem swapped"),
-        (lambda trees: trees.assign(x=8.3, y=46.5), "field_crs=EPSG:4326"),
+        (lambda trees: trees.assign(x=8.3, y=46.5), "near x 446287"),
         (lambda trees: trees.assign(x=trees.x + 5000), "Give its CRS"),
         (lambda trees: trees.assign(height=trees.height * 100), "unit in the header"),
         (lambda trees: trees.assign(height=np.nan, crown_radius=0), "has a height"),

@@ -100,6 +100,7 @@ FORMS = {
     "a remark on a living tree": (lambda t: t.assign(notes="dead top"), {}),
     "hectares of the nest": (lambda t: in_quarters(t, "nest_area_ha", 0.25, 1), {}),
     "alike under one number": (lambda t: in_quarters(t, "TPH", 4, 1).assign(tag=1), {}),
+    "a rare code": (lambda t: t.assign(state=np.where(t.index < 3, 2, 1)), {}),
     "own codes": (lambda t: with_dead(t, "state", 7, 3), {"stems": "7,8"}),
     "dominant is not dead": (lambda t: t.assign(status=np.resize(["D", "C", "I"], len(t))), {}),
     "a chosen year": (lambda t: censuses(t, "year", 2010, 2015, 2020), {"census": 2016}),
