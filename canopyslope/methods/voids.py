@@ -50,17 +50,21 @@ def fill_voids(
     around = Window(rows[0], rows[-1] + 1, cols[0], cols[-1] + 1).grown(*[reach(spacing)] * 2)
     part = around.clipped_to(Window(0, dtm.shape[0], 0, dtm.shape[1])).slices
     filled, voids = dtm.copy(), np.zeros(dtm.shape, np.float32)
-    filled[part], voids[part] = _filled(dtm[part], missing[part], covered[part], _widest(spacing))
+    filled[part], voids[part] = _filled(dtm[part], surface[part], _widest(spacing))
     return filled, voids
 
 
-def _filled(dtm: np.ndarray, missing: np.ndarray, covered: np.ndarray, widest: int) -> tuple[np.ndarray, ...]:
+def _filled(dtm: np.ndarray, surface: np.ndarray, widest: int) -> tuple[np.ndarray, ...]:
+    missing = np.isnan(dtm)
+    covered = missing & ~np.isnan(surface)
     rows, cols = np.nonzero(_with_neighbours(missing) & ~missing)
     heights = np.rint(dtm[rows, cols].astype(float).clip(-1e5, 1e5) * _PER_METRE)
     rim = np.stack([_STEPS * cols + 1, _STEPS * rows + 1, heights], axis=1).astype(np.int32)
     tin = tin_cells(rim, Window(0, dtm.shape[0], 0, dtm.shape[1]), _STEPS, _STEPS * widest) / _PER_METRE
     # A pit in the surface needs its ground too, for the slope of the cells beside it.
     filled = np.where(missing & _with_neighbours(covered), tin, dtm)
+    # Zeros that no ground encloses are the collar of a CHM, or the sea.
+    covered &= (surface != 0) | ~np.isnan(filled)
     for _ in range(_FRINGE):
         _continue(filled, covered & np.isnan(filled) & _with_neighbours(missing & ~np.isnan(filled)))
     left = covered & np.isnan(filled)

@@ -31,6 +31,13 @@ def test_a_hole_in_both_stays_and_so_does_a_surface_beyond_the_ground():
     np.testing.assert_array_equal(fill_voids(shorter, DSM, (1, 1))[0], shorter)
 
 
+def test_a_collar_of_zeros_is_no_void_but_open_ground_inside_the_survey_is():
+    inside, chm = ROWS + COLS > 60, np.where(ROWS + COLS > 60, DSM - DTM, 0)
+    filled, voids = fill_voids(np.where(inside, with_disk(20), np.nan), chm, (1, 1))
+    np.testing.assert_allclose(filled, np.where(inside, DTM, np.nan), atol=1e-3)
+    assert (chm[voids == Void.FILLED] == 0).any() and not voids[~inside].any()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_cell_rests_only_on_those_within_reach(seed):
     rng, spacing = np.random.default_rng(seed), (3, 2)
