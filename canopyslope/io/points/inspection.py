@@ -19,8 +19,9 @@ _CROWDED = 16  # points to a cell, on average, before an empty cell means anythi
 _STRAY_CELL, _PART = 32.0, 256.0  # m
 _GROUND_CELL = 8.0  # m
 _ALOFT = 3.0  # m above another return in the same square metre, as ground is only on a cliff
-#: Shares of returns that are aloft: of class 2, up to 4 % in real surveys; and of all, from 36 % in a scanned forest.
-_FALSE_GROUND, _SHEET = 0.15, 0.33
+#: Shares of returns that are aloft: of class 2, up to 4 % in real surveys; and of all but each square metre's lowest,
+#: up to 32 % on a canopy's surface, and from 48 % in a scan of closed forest.
+_FALSE_GROUND, _SHEET = 0.15, 0.36
 _LOOKED_AT = 1_000_000  # points
 
 
@@ -68,7 +69,7 @@ def sample_of(file: LasFile, metres_per_unit: float, seek_ground: bool) -> Sampl
     is_aloft = xyz[:, 2] > in_metres.transform("min").to_numpy() + _ALOFT
     has_company = in_metres.transform("size").to_numpy() > 1
     is_false = np.sum(is_aloft & is_ground) > max(_FALSE_GROUND * np.sum(has_company & is_ground), 10)
-    is_sheet = is_last.all() and is_aloft.sum() <= _SHEET * has_company.sum()
+    is_sheet = is_last.all() and is_aloft.sum() <= _SHEET * (len(xyz) - in_metres.ngroups)
     is_ground &= not is_false
     lows = xyz[is_ground] if is_ground.any() else xyz[is_last]
     in_cells = pd.Series(lows[:, 2]).groupby(_keys(lows, _GROUND_CELL))
