@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import os
 import re
@@ -97,7 +98,8 @@ def is_vector_file(source: Any) -> bool:
     if suffix in _SUFFIXES or is_url(path):
         return suffix in (*_SUFFIXES, *_ZIPPED)
     if os.path.isdir(path):
-        held = {suffix_of(name) for name in os.listdir(path)}
+        own = {suffix_of(name) for name in os.listdir(path)} & {*_SUFFIXES, *RASTER_SUFFIXES}
+        held = own or {suffix_of(name) for name in Path(path).rglob("*")}
     elif os.path.isfile(archive) and (member or suffix in _ZIPPED):
         held = {suffix_of(name) for name in members(archive) if name.startswith(path)}
     else:
@@ -138,7 +140,8 @@ def _on_disk(text: str, folder: Path, name: str) -> list[Path]:
                 copy.with_suffix(side).write_bytes(read_bytes(beside + mark + query))
         return [copy]
     else:
-        files = _among(Path(text).iterdir()) if os.path.isdir(text) and suffix != ".gdb" else [Path(text)]
+        path, is_folder = Path(text), os.path.isdir(text) and suffix != ".gdb"
+        files = (_among(path.iterdir()) or _among(path.rglob("*"))) if is_folder else [path]
     if not files:
         raise InputError(f"{name} holds no vector file. Give a GeoPackage, Shapefile, GeoJSON, KML or TAB.")
     return files
@@ -278,7 +281,7 @@ def _decoded(frame: pd.DataFrame, path: Path, name: str) -> pd.DataFrame:
     if not (foreign := [text for text in texts if not text.isascii()]):
         return frame
     # A field's width may cut its last character in two.
-    true = {text: text.encode("latin-1").decode(errors="replace").rstrip("\ufffd") for text in foreign}
+    true = {text: codecs.utf_8_decode(text.encode("latin-1"), "replace", False)[0] for text in foreign}
     if "\ufffd" in (joined := "".join(true.values())) or joined.isascii():
         true = {text: text.translate(_WINDOWS_1252) for text in foreign}
         with suppress(UnicodeError, LookupError):

@@ -141,6 +141,7 @@ DELIVERIES = {
     "a zipped folder": lambda f: zipped(shapefile(f).parent, "delivery/stands/"),
     "a member of a ZIP": lambda f: zipped(shapefile(f).parent, "delivery/") / "delivery/s.shp",
     "a folder": lambda f: shapefile(f).parent,
+    "a folder in a folder": lambda f: (f / "a").mkdir() or shapefile(f / "a").parents[1],
     "a zipped geodatabase": lambda f: zipped(saved(f / "s.gdb", driver="OpenFileGDB").parent, "a/"),
     "UTF-8 without .cpg": shapefile,
     "UTF-8 called 1252": lambda f: shapefile(f, "utf-8", "1252"),
@@ -173,12 +174,12 @@ def test_a_kmls_folders_are_named_and_can_be_chosen(tmp_path):
     assert len(north) == 1 and set(north) <= {"Name", "Description", "geometry"}
 
 
-def test_a_stated_code_page_is_believed(tmp_path):
-    stands = STANDS.assign(имя=["Ель", "Дуб", None]).drop(columns="name")
-    assert list(read_polygons(shapefile(tmp_path, "cp1251", "1251", stands), CRS)["имя"][:2]) == [
-        "Ель",
-        "Дуб",
-    ]
+@pytest.mark.parametrize(
+    ("page", "column", "names"), [("1251", "имя", ["Ель", "Дуб"]), ("936", "a", ["林", "木"])]
+)
+def test_a_stated_code_page_is_believed(tmp_path, page, column, names):
+    stands = STANDS.assign(**{column: [*names, None]}).drop(columns="name")
+    assert list(read_polygons(shapefile(tmp_path, f"cp{page}", page, stands), CRS)[column][:2]) == names
 
 
 def test_degrees_of_another_place_are_named_and_metres_in_a_plot_are_no_degrees(tmp_path):
