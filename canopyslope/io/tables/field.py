@@ -29,6 +29,7 @@ from canopyslope.io.tables.column_names import (
 )
 from canopyslope.io.tables.quantities import ACRE, is_density
 from canopyslope.io.tables.spreadsheet import METRES, Sheet, decimal_mark, read_sheets, tidy, to_number
+from canopyslope.io.tables.vector_files import read_bytes, split_part
 
 _HEADER_WITHIN = 100  # rows
 _TOTALS = {"total", "totals", "grand total", "sum", "mean", "average", "summe", "moyenne"}
@@ -161,8 +162,8 @@ def _parse_crs(crs: Any, option: str) -> pyproj.CRS | None:
 
 def _read_spreadsheet(source: Any, request: _Request) -> tuple[list[Any], list[Row]]:
     """The header is the row that names the most roles, under whichever delimiter or on whichever sheet."""
-    path, title = vectors.split_part(source)
-    sheets = read_sheets(vectors.read_bytes(path), request.name)
+    path, title = split_part(source)
+    sheets = read_sheets(read_bytes(path), request.name)
     if title is not None:
         titles = [sheet.title for sheet in sheets if sheet.title]
         sheets = [sheet for sheet in sheets if sheet.title == title]

@@ -20,9 +20,14 @@ import shapely
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.tables.spreadsheet import Sheet, decimal_mark, read_sheets, tidy, to_number
-from canopyslope.io.tables.vector_files import PARQUET, is_vector_file, nullable, read_file, suffix_of
-from canopyslope.io.tables.vector_files import read_bytes as read_bytes
-from canopyslope.io.tables.vector_files import split_part as split_part
+from canopyslope.io.tables.vector_files import (
+    PARQUET,
+    is_vector_file,
+    nullable,
+    read_bytes,
+    read_file,
+    suffix_of,
+)
 
 _TABLES, _BOX = {".csv", ".tsv", ".txt", ".xlsx"}, ("xmin", "ymin", "xmax", "ymax")
 _POLYGON = re.compile(r"(?i)(multi)?polygon\b")

@@ -18,7 +18,7 @@ import shapely
 from canopyslope.errors import log, redact
 from canopyslope.io.storage.folder import Folder, plain_json
 from canopyslope.io.storage.network import is_url
-from canopyslope.io.tables.vectors import read_bytes, split_part
+from canopyslope.io.tables.vector_files import read_bytes, split_part
 
 _LARGEST = 2**28  # bytes; a larger file gets no checksum
 _SIDE_FILES = {".shp": (".dbf", ".prj"), ".tab": (".dat", ".map"), ".mif": (".mid",)}

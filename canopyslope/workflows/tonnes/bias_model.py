@@ -22,7 +22,7 @@ from canopyslope.io.rasters.maps import open_map
 from canopyslope.io.rasters.survey import open_survey
 from canopyslope.io.storage.output import Output
 from canopyslope.io.tables.quantities import is_density, read_unit
-from canopyslope.io.tables.vectors import read_bytes
+from canopyslope.io.tables.vector_files import read_bytes
 from canopyslope.methods.biomass.bias import (
     MIN_CELLS,
     BiasCurve,

@@ -14,7 +14,7 @@ import xarray as xr
 
 from canopyslope.errors import InputError, log, redact
 from canopyslope.io.storage.folder import Folder
-from canopyslope.io.tables.vectors import read_bytes
+from canopyslope.io.tables.vector_files import read_bytes
 from canopyslope.methods.biomass.calibrated import Calibrated, Plots
 from canopyslope.methods.biomass.regression import TERMS, AreaModel, formula
 from canopyslope.methods.biomass.residuals import PATCH, PRIOR_SHARE, Residuals
