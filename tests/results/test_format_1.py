@@ -8,10 +8,12 @@ import shutil
 from pathlib import Path
 
 import geopandas as gpd
+import laspy
 import numpy as np
 import pandas as pd
 import pytest
 import rioxarray
+from clouds import write_las
 
 import canopyslope as cs
 
@@ -61,6 +63,15 @@ def test_later_commands(run, cli, tmp_path):
     assert list(gpd.read_file(tmp_path / "crowns.gpkg").area) == [49]
     field = pd.DataFrame(run.trees[["x", "y", "height"]])
     assert cs.validate(run, field).summary["rules"]["height"]["overall"]["apex"]["correct"] == 1
+
+
+def test_its_points_are_measured_from_the_stem(run, tmp_path):
+    (tree,), (x, y) = run.trees.itertuples(), (axis.ravel() for axis in np.meshgrid(run.maps.x, run.maps.y))
+    ground, apex = tree.stem_elevation - (x - tree.x), tree.stem_elevation + 18
+    points = np.r_[x, tree.x + 2], np.r_[y, tree.y], np.r_[ground, apex - 1]
+    (copy,) = cs.normalize(write_las(tmp_path / "a.las", *points, [2] * len(x) + [5]), run, tmp_path / "out")
+    cloud = laspy.read(copy)
+    assert (cloud.z[-1], cloud.tree_id[-1], np.abs(cloud.z[:-1]).max()) == (17, tree.tree_id, 0)
 
 
 def test_its_stands_have_tonnes_and_no_plain_bias(run):
