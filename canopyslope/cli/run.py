@@ -73,10 +73,8 @@ def run(
     given = locals()
     settings: dict[str, Any] = {name: given[name] for name in ("preset", *Settings.__dataclass_fields__)}
     Settings.from_options(**settings)  # a bad option is refused before any slow import
-    if points and (dtm or dsm or chm or nodata is not None):
-        raise InputError(
-            "--points takes the place of --dtm, --dsm, --chm and --nodata. Give points or rasters."
-        )
+    if points and (dsm or chm or (nodata is not None and not dtm)):
+        raise InputError("--points takes the place of --dsm, --chm and --nodata. Give points or rasters.")
     if not dtm and (dsm or chm):
         raise InputError(NO_DTM)
     if not points and not dtm:
@@ -91,6 +89,9 @@ def run(
     from canopyslope.workflows.runs.run import run
 
     reading: dict[str, Any] = {
+        "dtm": dtm or None,
+        "nodata": nodata,
+        "within": within or None,
         "crs": crs,
         "z_unit": z_unit,
         "resolution": resolution,
@@ -107,11 +108,9 @@ def run(
     if points:
         from canopyslope.io.points.survey import open_points
 
-        survey = open_points(points, preset=preset, within=within or None, **gridding, **reading)
+        survey = open_points(points, preset=preset, **gridding, **reading)
     else:
-        survey = open_survey(
-            dtm, dsm or None, chm=chm or None, nodata=nodata, within=within or None, **reading
-        )
+        survey = open_survey(dsm=dsm or None, chm=chm or None, **reading)
     finished = run(survey, output, title=title, **making, **running, **settings)
     show_results(finished.summary, output)
 

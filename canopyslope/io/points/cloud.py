@@ -116,12 +116,13 @@ def open_cloud(
     drop_classes: Any = None,
     option: str = "--points",
     keeps_all: bool = False,
+    has_dtm: bool = False,
     region: Region | None = None,
 ) -> Cloud:
     """The checked cloud, from the headers and a sample of each file's points.
 
     Of a catalog, only the tiles near the `region` are opened. A command that `keeps_all` points says nothing of the
-    classes that are left out of a forest.
+    classes that are left out of a forest, and one that `has_dtm` nothing of the points' own ground.
     """
     require_laspy()
     given_crs, given_unit, dropped = parse_crs(crs), parse_z_unit(z_unit), parse_classes(drop_classes)
@@ -189,11 +190,12 @@ def open_cloud(
         and any(file.role is Role.unclassified for file in files)
     ):
         classes = {"ground": ground, "ground_points": ground_points, "drop_classes": drop_classes}
+        wider = region.widened(_FILTER_REACH)
         return open_cloud(
-            source, crs=crs, z_unit=z_unit, option=option, region=region.widened(_FILTER_REACH), **classes
+            source, crs=crs, z_unit=z_unit, option=option, has_dtm=has_dtm, region=wider, **classes
         )
-    _check_ground(files, samples, notices)
-    warnings = [] if bare else _doubts_of_ground(files, samples, ground, unit)
+    _check_ground(files, samples, [] if has_dtm else notices)
+    warnings = [] if bare or has_dtm else _doubts_of_ground(files, samples, ground, unit)
     log_notes(notices, warnings)
     return Cloud(tuple(files), cloud_crs, tuple(map(redact, notices)), tuple(warnings), declared, unopened)
 
@@ -312,7 +314,6 @@ def _doubts_of_ground(files: list[LasFile], samples: list[Sample], ground: str, 
         warnings.append(
             f"No ground was seen under the canopy in about {hidden:.0%} of {listing(sheets)}, which holds the outer "
             "surface alone, as from image matching. There the terrain lies in the crowns, and trees and biomass are "
-            "far too small. A DTM from LiDAR is needed: run with --dtm and the dsm.tif of these points, or give "
-            "--ground-points."
+            "far too small. A DTM from LiDAR is needed: give it to run as --dtm, beside --points."
         )
     return warnings

@@ -28,7 +28,7 @@ from canopyslope.io.points.spool import Spool, TemporarySpool, gather, spool_gro
 from canopyslope.io.rasters.coverage import Coverage
 from canopyslope.io.rasters.mosaic import chunk_windows, common
 from canopyslope.io.rasters.region import Region
-from canopyslope.io.rasters.survey import check_chunks, checked_bounds, checked_chunk_size
+from canopyslope.io.rasters.survey import check_chunks, checked_bounds, checked_chunk_size, with_terrain
 from canopyslope.io.storage.sources import listed
 from canopyslope.methods.points.gridding import DSM_METHODS, DTM_METHODS, Gridder
 from canopyslope.methods.points.ground import blocks_in, with_margin
@@ -56,6 +56,8 @@ class GridPlan:
     chunk_size: int
     #: "inputs" identifies the points and the methods, and "notices" says what was assumed.
     attrs: dict[str, Any]
+    #: Those that the survey takes from the points.
+    layers: tuple[str, ...] = ("dtm", "dsm")
 
     @property
     def geobox(self) -> GeoBox:
@@ -180,7 +182,8 @@ def plan_gridding(source: Any, option: str = "--points", **given: Any) -> GridPl
     }
     gridder = Gridder(lattice, dtm_method, dsm_method)
     attrs |= {"reach": region.reach - gridder.halo * resolution} if region.left_out else {}
-    return GridPlan(cloud, gridder, window, chunk_size, attrs)
+    layers = ("dsm",) if given.get("has_dtm") else GridPlan.layers
+    return GridPlan(cloud, gridder, window, chunk_size, attrs, layers)
 
 
 def suitable_resolution(pulses_per_m2: float) -> float:
@@ -236,6 +239,8 @@ def open_points(
     chunk_size: int | None = None,
     ground: str | None = None,
     ground_points: Any = None,
+    dtm: Any = None,
+    nodata: float | None = None,
     drop_classes: Any = None,
     within: Any = None,
 ) -> xr.Dataset:
@@ -250,18 +255,26 @@ def open_points(
     the files without class 2. `ground_points` names files that hold nothing but ground. `drop_classes`, such as
     "6,13-17" or "none", are left out; by default those are roofs, wires, bridges and other structures.
 
+    A `dtm` and its `nodata`, as for `open_survey`, replace the points' own ground, as image matching needs.
+
     Each computation decodes the points that it needs anew, so save a survey that is used more than once.
     `run` does that by itself, in the folder `grid` of its output.
     """
-    plan = plan_gridding(**locals())
-    rasters = {name: _GriddedRaster(plan, name) for name in ("dtm", "dsm")}
+    options = {name: value for name, value in locals().items() if name not in ("dtm", "nodata")}
+    if dtm is not None and (ground_points is not None or dtm_method is not None):
+        raise InputError(
+            "--dtm is the ground, so --ground-points and --dtm-method have no use. Give one of them."
+        )
+    plan = plan_gridding(**options, has_dtm=dtm is not None)
+    rasters = {name: _GriddedRaster(plan, name) for name in plan.layers}
     chunk_size = plan.chunk_size if plan.chunk_size < DEFAULT_CHUNK_SIZE else chunk_size
-    return Coverage(plan.geobox, rasters, plan.window, chunk_size, plan.attrs).to_dataset()
+    coverage = Coverage(plan.geobox, rasters, plan.window, chunk_size, plan.attrs)
+    return (coverage if dtm is None else with_terrain(coverage, dtm, nodata, within)).to_dataset()
 
 
 def gridding_behind(coverage: Coverage) -> GridPlan:
     """The plan of a coverage whose inputs are points."""
-    return cast(_GriddedRaster, coverage.rasters["dtm"]).plan
+    return cast(_GriddedRaster, coverage.rasters["dsm"]).plan
 
 
 @dataclass(frozen=True)

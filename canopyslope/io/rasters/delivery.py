@@ -5,11 +5,11 @@ from __future__ import annotations
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,15 @@ from rasterio.errors import NotGeoreferencedWarning
 from canopyslope.errors import InputError, redact
 from canopyslope.grid import Window
 from canopyslope.io.rasters import grids
+from canopyslope.io.rasters.checks.assumptions import Notices, check_datums, height_codings, settle_crs
 from canopyslope.io.rasters.coverage import ArrayRaster, Raster
 from canopyslope.io.rasters.files.headers import Header, read_header
 from canopyslope.io.rasters.files.tile import Coding, Tile
 from canopyslope.io.rasters.files.vrt import vrt_headers
 from canopyslope.io.rasters.grids import AlignedTiles, Grid
 from canopyslope.io.rasters.mosaic import Mosaic, Overlay, common
+from canopyslope.io.rasters.region import Region
+from canopyslope.io.rasters.units import parse_crs
 from canopyslope.io.storage.archives import check_crc
 from canopyslope.io.storage.network import is_url
 from canopyslope.io.storage.sources import RASTER_SUFFIXES, expand_sources, is_zarr, listed
@@ -47,7 +50,7 @@ def blaming_damage(paths: Iterable[str]) -> Iterator[None]:
         raise
 
 
-def split_arrays(source: Any, option: str) -> tuple[list[xr.DataArray], list[Any]]:
+def _split_arrays(source: Any, option: str) -> tuple[list[xr.DataArray], list[Any]]:
     """The DataArrays among what an option names, and the rest."""
     items = listed(source)
     if any(isinstance(item, np.ndarray | xr.Dataset) for item in items):
@@ -74,7 +77,7 @@ def read_headers(
 
     `photo` says whether they are photos, or is None if they may be. `expanded` paths are from `expand_sources`.
     """
-    arrays, paths = split_arrays(source, option)
+    arrays, paths = _split_arrays(source, option)
     if not expanded and (paths or not arrays):
         paths = expand_sources(paths, PHOTO_SUFFIXES if photo else RASTER_SUFFIXES, option)
 
@@ -216,6 +219,60 @@ class Delivery:
         if tiles:
             layers.insert(0, (Mosaic(tiles, tile_places, f"{token} tiles"), grid.whole))
         return _overlaid(layers, grid, token)
+
+
+def open_deliveries(
+    sources: Mapping[str, Any],
+    options: dict[str, Any],
+    region: Region,
+    notices: Notices,
+    crs: str | None = None,
+) -> tuple[dict[str, Delivery], tuple[float, ...] | None]:
+    """Each input's tiles near the region, and the extent of the last one's others. `crs` is that of the points."""
+    headers, extents = {name: list[Header]() for name in sources}, []
+    for name in reversed(headers):  # the surface comes first, since the grid is its own
+        option, extent = f"--{name}", None
+        arrays, paths = _split_arrays(sources[name], option)
+        if paths or not arrays:
+            paths, extent = region.tiles(paths, RASTER_SUFFIXES, option, partial(_crs_of, option))
+        headers[name] = read_headers([*arrays, *paths], option, expanded=True)
+        extents.append(extent)
+        if (first := headers[name][0]).crs and region.is_part:
+            region.settle(grids.metric_crs(Grid(first.shape, first.transform, grids.horizontal(first.crs))))
+    _check_roles(headers)
+    headers = settle_crs(headers, parse_crs(options.get("crs")), notices, crs and grids.parsed(crs).to_wkt())
+    check_datums(headers, notices)
+    codings = height_codings(headers, options.get("z_unit"), options.get("nodata"), notices)
+    return {
+        name: Delivery(f"--{name}", sources[name], headers[name], codings[name]) for name in sources
+    }, extents[0]
+
+
+def _crs_of(option: str, path: str) -> str | None:
+    return read_headers([path], option, expanded=True)[0].crs
+
+
+def _check_roles(inputs: Mapping[str, list[Header]]) -> None:
+    """Refuses an 8-bit picture as elevations, and one file as two inputs."""
+    roles: dict[str, str] = {}
+    for name, headers in inputs.items():
+        for header in headers:
+            if not isinstance(header.cells, Tile):
+                continue
+            if header.dtype == np.uint8 and not header.is_scaled and name != "chm":
+                raise InputError(
+                    f"{header.name} holds 8-bit values, so it is a hillshade or another picture. "
+                    f"Give --{name} the raster of heights itself."
+                )
+            if not os.path.isabs(header.name) and not is_url(header.name):
+                continue
+            # Links and other spellings of a path lead to the same file.
+            file = header.address if is_url(header.name) else os.path.realpath(header.name)
+            if roles.setdefault(file, name) != name:
+                raise InputError(
+                    f"The same file is given twice: {header.name} is in both --dtm and --{name}. "
+                    "Give the ground as --dtm and the canopy surface as --dsm."
+                )
 
 
 def _overlaid(layers: list[tuple[Raster, Window]], grid: Grid, token: str) -> Raster:

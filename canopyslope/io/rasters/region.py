@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from affine import Affine
-from pyproj.exceptions import CRSError
+from pyproj import Proj
+from pyproj.aoi import AreaOfInterest
+from pyproj.database import query_crs_info
+from pyproj.enums import PJType
+from pyproj.exceptions import CRSError, ProjError
 
 from canopyslope.errors import InputError, log
 from canopyslope.io.rasters import grids
@@ -24,10 +28,10 @@ _DEGREES = "EPSG:4326"
 
 
 class Region:
-    """`bounds` are in the CRS of the survey's grid, which is that of the first tiles that are asked for."""
+    """`bounds` are in the CRS of the survey's grid, which is that of the first input."""
 
     def __init__(self, bounds: Sequence[float] | None, within: Any, crs: Any, reach: float = REACH) -> None:
-        self.reach = reach
+        self.reach, self.is_part = reach, bounds is not None or within is not None
         self._bounds, self._within, self._given_crs = bounds, within, parse_crs(crs)
         self._grid_crs: list[str | None] = []
         self._shapes: list[Any] = []
@@ -36,6 +40,10 @@ class Region:
 
     def widened(self, reach: float) -> Region:
         return Region(self._bounds, self._within, self._given_crs, reach)
+
+    def settle(self, crs: str | None) -> None:
+        """Names the CRS of the survey's grid, unless an earlier input has."""
+        self._grid_crs = self._grid_crs or [crs]
 
     def tiles(
         self, source: Any, suffixes: Collection[str], option: str, crs_of: Callable[[str], Any]
@@ -46,14 +54,14 @@ class Region:
         """
         found = find_tiles(source, suffixes, option)
         placed = {path: footprint for path, footprint in found.items() if footprint}
-        if not placed or (self._bounds is None and self._within is None):
+        if not placed or not self.is_part:
             return list(found), None
         own = self._own_crs(placed, crs_of)
         if own is None and any(footprint.in_degrees for footprint in placed.values()):
             return list(found), None
         if not self._grid_crs:
             x, y = np.median(_boxes(placed.values(), own, own).reshape(-1, 2), axis=0)
-            self._grid_crs.append(grids.metric_crs(grids.Grid((0, 0), Affine.translation(x, y), own)))
+            self.settle(grids.metric_crs(grids.Grid((0, 0), Affine.translation(x, y), own)))
         boxes = _boxes(placed.values(), own, crs := self._grid_crs[0])
         far = np.isfinite(boxes).all(axis=1) & ~self._is_near(boxes, crs)
         if not far.any():
@@ -79,14 +87,36 @@ class Region:
                 return stated
         if self._grid_crs:
             return self._grid_crs[0]
-        for path in list(placed)[:-1]:
+        *paths, last = self._nearest_first(placed)
+        for path in paths:
             with suppress(InputError):  # which matters only if that tile is needed
                 crs = crs_of(path)
                 break
         else:
-            crs = crs_of(list(placed)[-1])
+            crs = crs_of(last)
         crs = parse_crs(crs) or self._given_crs
         return None if crs is None else grids.horizontal(crs.to_wkt())
+
+    def _nearest_first(self, placed: dict[str, Footprint]) -> list[str]:
+        """The paths by their distance from the region, were it in any CRS that is in use where they lie."""
+        if not all(footprint.in_degrees for footprint in placed.values()):
+            return list(placed)
+        boxes = _boxes(placed.values(), None, _DEGREES)
+        x, y = np.median(boxes.reshape(-1, 2), axis=0).tolist()
+        places = []
+        if self._bounds is None:
+            zone = grids.metric_crs(grids.Grid((0, 0), Affine.translation(x, y), _DEGREES))
+            inside = _shapes(listed(self._within)[0], zone)[0].representative_point()
+            places.append(grids.reproject(inside.x, inside.y, zone, _DEGREES))
+        else:
+            middle = np.reshape(self._bounds, (2, 2)).mean(axis=0)
+            for known in query_crs_info("EPSG", [PJType.PROJECTED_CRS], AreaOfInterest(x, y, x, y)):
+                with suppress(ProjError):
+                    places.append(Proj(f"EPSG:{known.code}")(*middle, inverse=True))
+        gaps = np.full(len(boxes), np.inf)
+        for place in np.array(places):
+            gaps = np.fmin(gaps, np.maximum(boxes[:, :2] - place, place - boxes[:, 2:]).max(axis=1))
+        return [path for _, path in sorted(zip(gaps, placed, strict=True))]
 
     def _is_near(self, boxes: np.ndarray, crs: str | None) -> np.ndarray:
         reach = self.reach / grids.metres_per_unit(crs)

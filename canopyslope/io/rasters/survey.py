@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -19,21 +19,20 @@ from canopyslope.io.rasters import grids
 from canopyslope.io.rasters.checks.assumptions import (
     INPUTS,
     Notices,
-    check_datums,
-    height_codings,
-    settle_crs,
     states_unit,
 )
 from canopyslope.io.rasters.coverage import Coverage, Raster
-from canopyslope.io.rasters.delivery import Delivery, blaming_damage, read_headers, split_arrays
+from canopyslope.io.rasters.delivery import (
+    Delivery,
+    blaming_damage,
+    open_deliveries,
+    read_headers,
+)
 from canopyslope.io.rasters.files.headers import MAX_SIDE, Header
-from canopyslope.io.rasters.files.tile import Tile
 from canopyslope.io.rasters.grids import Grid
 from canopyslope.io.rasters.mosaic import Sum, common
 from canopyslope.io.rasters.region import REACH, Region
 from canopyslope.io.rasters.units import parse_crs, z_units
-from canopyslope.io.storage.network import is_url
-from canopyslope.io.storage.sources import RASTER_SUFFIXES
 
 MAX_GRID_CELLS = 10**12
 MAX_CHUNKS = 10**6
@@ -147,23 +146,14 @@ def _plan(
     earlier: Mapping[str, Any],
     within: Any = None,
 ) -> Coverage:
-    notices = Notices()
-    region = Region(options.get("bounds"), within, options.get("crs"))
-    # The surface comes first, since the grid is its own.
-    near = {name: _near(region, sources[name], f"--{name}") for name in reversed(list(sources))}
-    headers = {name: read_headers(near[name][0], f"--{name}", expanded=True) for name in sources}
-    _check_roles(headers)
-    headers = settle_crs(headers, parse_crs(options.get("crs")), notices)
-    check_datums(headers, notices)
-    codings = height_codings(headers, options.get("z_unit"), options.get("nodata"), notices)
-    inputs = {name: Delivery(f"--{name}", sources[name], headers[name], codings[name]) for name in sources}
-
+    notices, region = Notices(), Region(options.get("bounds"), within, options.get("crs"))
+    inputs, unopened = open_deliveries(sources, options, region, notices)
     *_, leading = inputs.values()
-    with blaming_damage(header.name for found in headers.values() for header in found):
+    with blaming_damage(header.name for delivery in inputs.values() for header in delivery.headers):
         grid = _grid_of(leading, options.get("resolution"))
         if len(inputs) > 1:
             check_overlap(inputs["dtm"], leading.grids, leading.label, grid.crs)
-    grid = _with_unopened(grid, near[list(sources)[-1]][1], "bounds" in options)
+    grid = _with_unopened(grid, unopened, "bounds" in options)
     window = _crop(grid, options.get("bounds"))
     chunk_size = chunk_size or _own_chunk_size(leading.source)
     check_chunks(window, chunk_size or DEFAULT_CHUNK_SIZE)
@@ -173,9 +163,7 @@ def _plan(
         rasters["dsm"] = Sum(rasters["dtm"], rasters.pop("chm"))
     for name, delivery in inputs.items():
         _note_layout(name, delivery, grid, notices)
-    described = {name: delivery.description() for name, delivery in inputs.items()}
-    for name in described:
-        described[name]["unit_declared"] = "z_unit" in options or states_unit(headers[name])
+    described = {name: _described(delivery, options) for name, delivery in inputs.items()}
     attrs: dict[str, Any] = {"inputs": described | {"options": options}, **notices.publish(earlier)}
     if region.left_out:
         attrs["reach"] = REACH
@@ -185,15 +173,25 @@ def _plan(
     return Coverage(grid.geobox, rasters, window, chunk_size, attrs)
 
 
-def _near(region: Region, source: Any, option: str) -> tuple[list[Any], tuple[float, ...] | None]:
-    """The arrays and files to open, and the extent of the tiles that are not."""
-    arrays, names = split_arrays(source, option)
-    if arrays and not names:
-        return arrays, None
-    paths, extent = region.tiles(
-        names, RASTER_SUFFIXES, option, lambda path: read_headers([path], option, expanded=True)[0].crs
+def with_terrain(surface: Coverage, dtm: Any, nodata: float | None, within: Any) -> Coverage:
+    """A surface from points, and on its grid the DTM of other files."""
+    grid, notices, inputs = Grid.of(surface.geobox), Notices(), surface.attrs["inputs"]
+    options = inputs["options"] | {"nodata": _nodata(nodata), "dtm_method": None}
+    region = Region(options["bounds"], within, None)
+    region.settle(grid.crs)
+    delivery = open_deliveries({"dtm": dtm}, options, region, notices, grid.crs)[0]["dtm"]
+    check_overlap(delivery, [grid], "the points", grid.crs)
+    _note_layout("dtm", delivery, grid, notices)
+    attrs = {"inputs": {"dtm": _described(delivery, options), **inputs, "options": options}}
+    rasters = {"dtm": delivery.raster_on(grid), **surface.rasters}
+    return replace(
+        surface, rasters=rasters, attrs={**surface.attrs, **attrs, **notices.publish(surface.attrs)}
     )
-    return [*arrays, *paths], extent
+
+
+def _described(delivery: Delivery, options: dict[str, Any]) -> dict[str, Any]:
+    declared = bool(options.get("z_unit")) or states_unit(delivery.headers)
+    return delivery.description() | {"unit_declared": declared}
 
 
 def _with_unopened(grid: Grid, extent: tuple[float, ...] | None, is_cropped: bool) -> Grid:
@@ -216,29 +214,6 @@ def _own_chunk_size(source: Any) -> int | None:
     sides = sorted(source.data.chunksize)[-2:]
     suits = source.data.npartitions > 1 and sides[1] <= min(4 * sides[0], 2 * DEFAULT_CHUNK_SIZE)
     return sides[1] if suits else None
-
-
-def _check_roles(inputs: Mapping[str, list[Header]]) -> None:
-    """Refuses an 8-bit picture as elevations, and one file as two inputs."""
-    roles: dict[str, str] = {}
-    for name, headers in inputs.items():
-        for header in headers:
-            if not isinstance(header.cells, Tile):
-                continue
-            if header.dtype == np.uint8 and not header.is_scaled and name != "chm":
-                raise InputError(
-                    f"{header.name} holds 8-bit values, so it is a hillshade or another picture. "
-                    f"Give --{name} the raster of heights itself."
-                )
-            if not os.path.isabs(header.name) and not is_url(header.name):
-                continue
-            # Links and other spellings of a path lead to the same file.
-            file = header.address if is_url(header.name) else os.path.realpath(header.name)
-            if roles.setdefault(file, name) != name:
-                raise InputError(
-                    f"The same file is given twice: {header.name} is in both --dtm and --{name}. "
-                    "Give the ground as --dtm and the canopy surface as --dsm."
-                )
 
 
 def _grid_of(leading: Delivery, resolution: float | None) -> Grid:

@@ -79,7 +79,7 @@ def with_grids(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progr
             align_raster(folder.locate(f"{name}.tif"), coverage.geobox, option="--points")[0],
             with_halo,
         )
-        for name in _LONG_NAMES
+        for name in gridding.layers
     }
     coverage = replace(coverage.noting(**notes), rasters={**coverage.rasters, **grids})
     return replace(plan, study=replace(study, coverage=coverage))
@@ -88,7 +88,7 @@ def with_grids(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progr
 def _manifest(plan: GridPlan) -> dict[str, Any]:
     inputs = plan.attrs["inputs"]
     facts = {"points": inputs["points"]["fingerprint"], **inputs["options"]}
-    return facts | {"window": list(plan.window), "version": __version__}
+    return facts | {"layers": list(plan.layers), "window": list(plan.window), "version": __version__}
 
 
 def write_grids(
@@ -100,10 +100,8 @@ def write_grids(
     inputs: Any = None,
 ) -> dict[str, list[str]]:
     """Gives the notices and warnings of the work. It carries on from an earlier attempt with the same plan."""
-    products, inputs = (
-        [f"{name}.tif" for name in _LONG_NAMES],
-        [*(file.path for file in plan.cloud.files), inputs],
-    )
+    products = [f"{name}.tif" for name in plan.layers]
+    inputs = [*(file.path for file in plan.cloud.files), inputs]
     scheduler.check_visible(folder)
     with claim(
         folder,
@@ -119,10 +117,11 @@ def write_grids(
             spools = stages.with_ground(stages.decode())
             store = _grid_chunks(stages, spools)
             counts = count_up([ledger.work / "left_out", ledger.work / f"noise_{plan.chunk_size}"])
-            warnings = [*_groundless(plan, spools), *_clouded(plan, counts["high"])]
+            warnings = _groundless(plan, spools) if "dtm" in plan.layers else []
+            warnings += _clouded(plan, counts["high"])
             ledger.note(notes={"notices": _removals(counts), "warnings": warnings})
             cogs = [
-                Cog(store, [name], ledger.work / name, ledger.folder, f"{name}.tif") for name in _LONG_NAMES
+                Cog(store, [name], ledger.work / name, ledger.folder, f"{name}.tif") for name in plan.layers
             ]
             write_cogs(cogs, lambda title, jobs: run_stage(title, jobs, scheduler, progress))
         ledger.clean_up()

@@ -6,7 +6,9 @@ import laspy
 import numpy as np
 import pytest
 import rasterio
+from affine import Affine
 from clouds import SOUTH, WEST, on_plane, plane, scatter, write_las
+from deliveries import write
 from scipy.ndimage import map_coordinates
 
 import canopyslope as cs
@@ -88,9 +90,25 @@ def test_the_outer_surface_alone_needs_a_dtm_unless_it_is_bare(data, tmp_path, n
     assert ["No ground was seen" in text and "DTM" in text for text in warnings] == [True] * is_hidden
 
 
-def test_a_scan_of_thick_forest_needs_none_even_without_return_numbers(data, tmp_path):
-    cloud = laspy.read(data / "chablais/points.laz")
-    assert not open_cloud(write_las(tmp_path / "a.las", *cloud.xyz.T, 1)).warnings
+def test_a_dtm_beside_the_points_replaces_their_ground(cli, tmp_path):
+    x, y = scatter(20_000, 48)
+    up = 25 - np.hypot((x - WEST) % 12 - 6, (y - SOUTH) % 12 - 6)  # 16 cones that touch
+    points = write_las(tmp_path / "a.las", x, y, plane(x, y) + up, 1)
+    cols, rows = np.meshgrid(np.arange(-9, 60, 2), np.arange(59, -10, -2))
+    corner = Affine(2, 0, WEST - 10, 0, -2, SOUTH + 60)
+    dtm = write(tmp_path / "dtm.tif", plane(WEST + cols, SOUTH + rows), corner, crs=None)
+    code, _, err = cli("run", "--points", points, "--dtm", dtm, "--resolution", 1, "-o", tmp_path / "out")
+    run = cs.open_run(tmp_path / "out")
+    assert code == 0 and "No ground" not in err and not (tmp_path / "out/grid/dtm.tif").exists()
+    assert list(run.trees.height) == pytest.approx([25] * 16, abs=1)
+    assert run.summary["inputs"]["dtm"]["sources"] == [str(dtm)]
+
+
+@pytest.mark.parametrize(("site", "share"), [("chablais", 1), ("chablais", 0.07), ("atlantic", 0.05)])
+def test_a_scan_of_thick_forest_needs_none_even_without_return_numbers(data, tmp_path, site, share):
+    xyz = laspy.read(data / site / "points.laz").xyz
+    xyz = xyz[np.random.default_rng(0).random(len(xyz)) < share]
+    assert not open_cloud(write_las(tmp_path / "a.las", *xyz.T, 1)).warnings
 
 
 def test_real_surveys_draw_no_doubts(data):

@@ -126,6 +126,22 @@ def test_a_region_opens_only_the_tiles_near_it_and_keeps_its_ids(tmp_path, form)
         cs.open_survey(catalog, catalog, bounds=np.add(BOUNDS, 5000))
 
 
+@pytest.mark.parametrize("by", ["bounds", "within"])
+def test_the_tile_that_tells_the_crs_lies_in_the_region(tmp_path, served, by):
+    catalog, box = served(collection(tmp_path, "geometry")), np.add(BOUNDS, [700, 0, 700, 0])
+    region = {"bounds": box, "within": gpd.GeoSeries([shapely.box(*box)], crs=CRS).to_crs(4326)}[by]
+    cs.open_survey(catalog, catalog, **{by: region})
+    assert {path.rpartition("/")[2] for path in served.asked if path.endswith(".tif")} == {"700.tif"}
+
+
+def test_bounds_are_in_the_crs_of_the_surface_whatever_that_of_the_grounds_catalog(tmp_path):
+    catalog, moved = collection(tmp_path), Affine.translation(1000, 0)
+    crs = "+proj=tmerc +lon_0=-123 +k=0.9996 +x_0=501000 +datum=NAD83"  # the tiles' zone, 1 km on
+    dsm = write(tmp_path / "dsm.tif", LAYERS["dsm"], moved @ TRANSFORM, crs=crs)
+    survey = cs.open_survey(catalog, dsm, bounds=np.add(BOUNDS, [1000, 0, 1000, 0]))
+    np.testing.assert_allclose(survey.dtm, LAYERS["dtm"][10:50, 10:70], atol=1e-3)
+
+
 def test_within_asks_the_server_for_no_far_tile(cli, tmp_path, served):
     catalog, estate = served(static(tmp_path)), tmp_path / "estate.geojson"
     gpd.GeoSeries([shapely.box(*BOUNDS)], crs=CRS).to_crs(4326).to_file(estate)

@@ -153,7 +153,7 @@ def test_bad_points_leave_the_run_that_is_there(cli, cloud, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "given", [("--points", "a.laz", "--dtm", "a.tif"), ("--dsm-method", "max", "--dtm", "a.tif")]
+    "given", [("--points", "a.laz", "--dsm", "a.tif"), ("--dsm-method", "max", "--dtm", "a.tif")]
 )
 def test_options_of_points_and_of_rasters_do_not_mix(cli, tmp_path, given):
     code, _, err = cli("run", *given, "-o", tmp_path)

@@ -51,7 +51,7 @@ class Notices:
 
 
 def settle_crs(
-    inputs: Mapping[str, list[Header]], given: CRS | None, notices: Notices
+    inputs: Mapping[str, list[Header]], given: CRS | None, notices: Notices, of_points: str | None = None
 ) -> dict[str, list[Header]]:
     """The headers, where those without a CRS have that of --crs, or else that of the others."""
     stated = {
@@ -61,7 +61,7 @@ def settle_crs(
     settled = {}
     for name, headers in inputs.items():
         own = dict.fromkeys(header.crs for header in headers)
-        others = mode(stated[name] or anywhere or [None])
+        others = mode(stated[name] or anywhere or [of_points])
         chosen = {crs: _crs_for(crs, given, others, name, notices) for crs in own}
         settled[name] = [h if chosen[h.crs] == h.crs else replace(h, crs=chosen[h.crs]) for h in headers]
         for header in settled[name]:

@@ -169,10 +169,12 @@ def _is_shading(values: np.ndarray, other: np.ndarray) -> bool:
 def _input_names(coverage: Coverage) -> list[str]:
     """The DTM, and the DSM or CHM, as the user named them."""
     inputs = coverage.attrs.get("inputs", {})
-    if "points" in inputs:
-        return [f"the {name} from {inputs['points']['sources'][0]}" for name in ("DTM", "DSM")]
-    names = "dtm", "chm" if "chm" in inputs else "dsm"
-    return [" ".join([f"--{name}", *inputs.get(name, {}).get("sources", [])[:1]]) for name in names]
+    return [
+        f"the {name.upper()} from {inputs['points']['sources'][0]}"
+        if "points" in inputs and name not in inputs
+        else " ".join([f"--{name}", *inputs.get(name, {}).get("sources", [])[:1]])
+        for name in ("dtm", "chm" if "chm" in inputs else "dsm")
+    ]
 
 
 def _tallest_usual(coverage: Coverage) -> float:
