@@ -109,10 +109,10 @@ class Region:
             inside = _shapes(listed(self._within)[0], zone)[0].representative_point()
             places.append(grids.reproject(inside.x, inside.y, zone, _DEGREES))
         else:
-            middle = np.reshape(self._bounds, (2, 2)).mean(axis=0)
+            east, north = np.reshape(self._bounds, (2, 2)).mean(axis=0)
             for known in query_crs_info("EPSG", [PJType.PROJECTED_CRS], AreaOfInterest(x, y, x, y)):
                 with suppress(ProjError):
-                    places.append(Proj(f"EPSG:{known.code}")(*middle, inverse=True))
+                    places.append(Proj(f"EPSG:{known.code}")(east, north, inverse=True))
         gaps = np.full(len(boxes), np.inf)
         for place in np.array(places):
             gaps = np.fmin(gaps, np.maximum(boxes[:, :2] - place, place - boxes[:, 2:]).max(axis=1))
