@@ -39,6 +39,7 @@ _LENGTHS = dict.fromkeys(["height", "crown_width", "crown_radius", "radius", "si
     "girth": 0.01,
 }
 _CODES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
+MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
 Row = tuple[int, list[Any]]
 
 
@@ -200,7 +201,7 @@ def _read_spreadsheet(source: Any, request: _Request) -> tuple[list[Any], list[R
 def _body(header: list[Any], rows: Iterable[Row], sheet: Sheet, name: str) -> tuple[list[Any], list[Row]]:
     """The rows of data, as wide as the header, and the header with the units of a row of units."""
     body: list[Row] = []
-    named = header
+    named, skipped = header, []
     for line, cells in rows:
         filled = [cell for cell in cells if cell != ""]
         if sheet.delimiter and any(
@@ -216,8 +217,10 @@ def _body(header: list[Any], rows: Iterable[Row], sheet: Sheet, name: str) -> tu
                 f"{column} ({unit})" if known else column
                 for column, unit, known in zip(header, units, is_unit, strict=True)
             ]
-        elif cells == header or _is_no_data(filled):
+        elif cells == header:
             continue
+        elif _is_no_data(filled):
+            skipped.append(line)
         elif sheet.delimiter and (
             any(cells[len(header) :]) or (sheet.delimiter == " " and len(cells) < len(header))
         ):
@@ -227,6 +230,8 @@ def _body(header: list[Any], rows: Iterable[Row], sheet: Sheet, name: str) -> tu
             )
         else:
             body.append((line, _as_wide(cells, header)))
+    if skipped:
+        log.info(f"{name}: totals and remarks are left out, on {lines_of(pd.Series(True, skipped))}.")
     return named, body
 
 
@@ -240,7 +245,10 @@ def _is_no_data(filled: list[Any]) -> bool:
     letters, digits = sum(map(str.isalpha, text)), sum(map(str.isdigit, text))
     # Numbers in a single cell are no footnote: they may be a row with another delimiter.
     is_footnote = len(filled) == 1 and letters > digits
-    return not digits or is_footnote or text.startswith("# ") or str(filled[0]).lower().rstrip(":") in _TOTALS
+    is_subtitle = not digits and not 0 < sum(cell in MISSING for cell in filled) < len(filled)
+    return (
+        is_subtitle or is_footnote or text.startswith("# ") or str(filled[0]).lower().rstrip(":") in _TOTALS
+    )
 
 
 def _resolve(header: Sequence[Any], request: _Request) -> dict[str, int]:
@@ -313,7 +321,9 @@ def _without_codes(values: pd.Series, unit: float, column: str) -> pd.Series:
     others = typed[~typed.isin(_CODES)]
     for code in sorted(set(_CODES).intersection(typed)):
         marked, near = typed == code, others[others.between(0.9 * code, 1.1 * code)]
-        if code > 1.6 * others.max() or marked.sum() > 2 + 2 * max(near.value_counts(), default=0):
+        if code > (1.6 if code < 100 else 1.1) * others.max() or marked.sum() > 2 + 2 * max(
+            near.value_counts(), default=0
+        ):
             log.warning(f"{column} is {code:g} on {lines_of(marked)}, which is taken to mean 'not measured'.")
             values = values.mask(marked)
     return values
@@ -336,5 +346,5 @@ def _one_spelling(names: list[str | None]) -> list[str | None]:
 
 def _label(cell: Any) -> str | None:
     if isinstance(cell, str):
-        return None if cell in ("", "NA", "N/A", "#N/A", "NULL") else re.sub(r"^(\d+)\.0$", r"\1", cell)
+        return None if cell in MISSING else re.sub(r"^(\d+)\.0$", r"\1", cell)
     return str(int(cell)) if float(cell).is_integer() else str(cell)

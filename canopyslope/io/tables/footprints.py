@@ -16,11 +16,10 @@ from odc.geo.geobox import GeoBox
 from canopyslope.errors import InputError, log
 from canopyslope.grid import metres_per_unit, proj_crs
 from canopyslope.io.tables.column_names import PLOT_NAMES
-from canopyslope.io.tables.field import FieldTable, read_table
+from canopyslope.io.tables.field import MISSING, FieldTable, read_table
 from canopyslope.io.tables.vectors import is_vector, polygons_of
 
 _SIZES = ("radius", "side", "area")
-_MISSING = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
 _WHOLE = r"-?(?:0|[1-9][0-9]*)"  # 007 is a name
 _DECIMAL = r"[+-]?(?:(?:0|[1-9][0-9]{0,14})(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
@@ -111,7 +110,7 @@ def as_typed(own: pd.DataFrame, source: Any) -> pd.DataFrame:
 
 def _typed(cells: pd.Series) -> pd.Series:
     text = cells.astype("string")
-    numbers = text.mask(text.isin(_MISSING))
+    numbers = text.mask(text.isin(MISSING))
     if numbers.str.fullmatch(_WHOLE).all():
         for dtype in "Int64", "UInt64":
             with suppress(OverflowError, TypeError):

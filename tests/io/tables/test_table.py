@@ -169,6 +169,13 @@ def test_other_usual_names(saved, header):
     assert_the_two_trees(read(saved(PLAIN.replace("x,y,h,species", header))))
 
 
+def test_no_row_is_lost_in_silence(saved, caplog):
+    caplog.set_level("INFO", "canopyslope")
+    table = read(saved(PLAIN + "NA,NA,NA,Abies\nTotal,,32.6,\nMeasured in July 2010\n"))
+    assert list(table.species)[2:] == ["Abies"]
+    assert "totals and remarks are left out, on 2 lines (5, 6)" in caplog.text
+
+
 def test_positions_may_be_wkt(saved):
     rows = "".join(
         f"POINT ({x} {y}),{h},{name}\n" for x, y, h, name in zip(X, Y, HEIGHT, SPECIES, strict=True)

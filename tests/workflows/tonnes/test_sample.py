@@ -182,6 +182,8 @@ def test_a_plot_of_dead_trees_has_no_biomass(forest):
 def test_targets_are_converted_and_each_plot_counts_once(forest, caplog, tmp_path):
     plots, _, agb, read = forest
     assert read(plots.assign(agb=agb * AREA * 1000), target="agb", unit="kg/plot") == pytest.approx(agb)
+    assert len(read(plots.assign(agb=[999, *(700 * agb / agb.max())[1:]]), target="agb", unit="x/ha")) == 11
+    caplog.clear()
     text = plots.assign(agb=agb / 10).to_csv(index=False).replace("agb\n", "agb\n,m,m,m,kg m-2\n")
     (tmp_path / "plots.csv").write_text(text)
     assert read(tmp_path / "plots.csv", target="agb") == pytest.approx(agb)
