@@ -204,7 +204,7 @@ class BiasModel:
             "relative_bias": (bias, "1"),
             "mean_slope": (degrees, "degree"),
             "extrapolated": (
-                curve.extrapolates(degrees, height) & forest & np.isfinite(bias) & np.isnan(of_run),
+                curve.extrapolates(degrees, height) & forest & np.isfinite(bias) & (height != of_run),
                 "1",
             ),
             "forest": (forest, "1"),
@@ -236,7 +236,7 @@ class BiasModel:
             (log.warning if count > _FEW * counts["forest"] else log.info)(
                 f"{count} {cells} are steeper than {curve.max_slope:.0f}°, or not {curve.min_height:.1f} to "
                 f"{curve.max_height:.1f} m tall. The model has not seen the like, "
-                "and gives them the bias at that limit."
+                "and gives them the bias at that limit. A --canopy-height must be in metres above the ground."
             )
 
 

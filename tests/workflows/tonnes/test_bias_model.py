@@ -148,6 +148,12 @@ def test_tiles_may_come_as_a_shell_lists_them(cli, known, plain, tmp_path):
     assert f"After: {plain[1]['after_mg']:,.1f} Mg" in out
 
 
+def test_heights_in_feet_are_warned_of_over_the_run_too(known, plain, tmp_path, caplog):
+    feet = known[0].biomass.tch.drop_attrs(deep=False) / 0.3048
+    cs.correct(plain[0], tmp_path / "out.tif", run=known[0], canopy_height=feet)
+    assert "must be in metres" in caplog.text
+
+
 def test_keep_total_only_moves_biomass_to_level_ground(known, plain, tmp_path):
     totals = cs.correct(plain[0], tmp_path / "out.tif", run=known[0], keep_total=True)
     with rioxarray.open_rasterio(tmp_path / "out.tif") as written:
