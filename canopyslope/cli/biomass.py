@@ -169,7 +169,8 @@ def correct(
     given = dict(locals())
     from canopyslope.workflows.tonnes.correct import correct
 
-    totals = correct(**given | {"biomass_map": biomass_map if biomass_map[1:] else biomass_map[0]})
+    given["biomass_map"] = biomass_map if len(biomass_map) > 1 else biomass_map[0]
+    totals = correct(**given)
     before, after = totals["before_mg"], totals["after_mg"]
     source = "single trees" if made_from == "trees" else "mean canopy height"
     show(f"Before: {before:,.1f} Mg on {totals['area_ha']:,.1f} ha.")

@@ -76,8 +76,8 @@ def read_unit(column: str, given: str | None = None) -> Unit:
     """From the `given` unit, and the column's name for all that it leaves unsaid. An unknown unit stays as it is."""
     if (many := _MULTIPLE.search(given or column)) and (areas := float(many[2].replace(",", "."))):
         one = many.string.replace(many[0], "/")
-        unit = read_unit(column, one) if given else read_unit(one)
-        return unit._replace(factor=unit.factor / areas)
+        each = read_unit(column, one) if given else read_unit(one)
+        return each._replace(factor=each.factor / areas)
     header, text = _plain(column), _plain(column if given is None else given)
     quantity = _quantity(header, list(_KINDS))
     if given is not None:
