@@ -5,7 +5,7 @@ from functools import partial
 from typing import TypeVar
 from uuid import uuid4
 
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
 from canopyslope.engine.progress import Progress
 from canopyslope.engine.scheduler import Scheduler
@@ -19,11 +19,15 @@ def run_stage(
 ) -> list[T]:
     """The results of independent jobs, in their order."""
     results: dict[int, T] = {}
+    token = uuid4().hex
+
+    def task(number: int, job: partial[T]) -> Delayed:
+        # Dask starts with the last key by name, and callers put their longest jobs first.
+        key = f"{job.func.__name__}-{token}-{len(jobs) - number:09}"
+        return delayed(partial(_numbered, number, job), name=key)(dask_key_name=key)
+
     batches = (
-        [
-            delayed(partial(_numbered, number, job), name=f"{job.func.__name__}-{uuid4().hex}")()
-            for number, job in enumerate(jobs[first : first + _BATCH], first)
-        ]
+        [task(*numbered) for numbered in enumerate(jobs[first : first + _BATCH], first)]
         for first in range(0, len(jobs), _BATCH)
     )
     with progress.stage(title, done + len(jobs), done) as advance:
