@@ -114,6 +114,13 @@ def test_cells_as_wide_as_crowns_bring_a_warning(tmp_path, steep_run):
     assert "hide the shape" not in words(steep_run)
 
 
+def test_cells_that_merge_small_crowns_bring_a_note_and_no_warning(tmp_path, steep_run):
+    run = run_on(tmp_path, *(grid(cells, 2) for cells in one_tree(30)))
+    assert "In cells of 2 m small crowns merge" in words(run)
+    assert not any("crowns" in warning for warning in run.summary["warnings"])
+    assert "crowns merge" not in words(steep_run)
+
+
 def test_the_command_on_the_page_repeats_the_run(cli, tmp_path, monkeypatch):
     folder = tmp_path / "it's a survey"
     for name, cells in zip(("dtm", "dsm"), one_tree(30), strict=True):

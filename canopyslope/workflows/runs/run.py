@@ -42,7 +42,7 @@ from canopyslope.workflows.runs.totals import Totals
 from canopyslope.workflows.study.docstrings import lists_settings
 from canopyslope.workflows.study.inputs import fitted, open_study
 
-_COARSE = 2.0  # m; larger cells leave few to a crown
+_COARSE, _TOO_COARSE = 1.5, 2.0  # m; from the first, small crowns merge. Over the second, most do
 _TOTALS_CHUNKS = 32  # to a task
 
 
@@ -127,21 +127,23 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
     )
     read = {name: coverage.rasters[name] for name in plan.study.rasters_for(plan.needs)}
     warnings = diagnose(totals.counts, replace(coverage, rasters=read))
-    if plan.with_trees and round(cell := max(coverage.cell_size), 2) > _COARSE:
+    notices, cell = list(void_notices(totals.counts)), round(max(coverage.cell_size), 2)
+    if plan.with_trees and cell > _TOO_COARSE:
         warnings.append(
             f"Cells of {cell:.3g} m hide the shape of most crowns, so much of the error goes unmeasured, and the count "
             "and biomass of the trees are unreliable."
         )
-    for notice in void_notices(totals.counts):
+    elif plan.with_trees and cell >= _COARSE:
+        notices.append(
+            f"In cells of {cell:.3g} m small crowns merge, so the trees' biomass can differ by a third from that in "
+            "cells of 1 m, and its bias comes out too high. Use finer cells if you have them."
+        )
+    if (unseen := totals.counts.get("unseen", 0) / totals.counts.get("pairs", 1)) >= 0.005:
+        notices.append(f"The orthophoto misses {unseen:.0%} of the survey, where the crowns are the LiDAR's.")
+    for notice in notices:
         log.info(notice)
-        coverage = coverage.noting(notices=[notice])
     for warning in warnings:
         log.warning(warning)
-    if (unseen := totals.counts.get("unseen", 0) / totals.counts.get("pairs", 1)) >= 0.005:
-        log.info(
-            notice := f"The orthophoto misses {unseen:.0%} of the survey, where the crowns are the LiDAR's."
-        )
-        coverage = coverage.noting(notices=[notice])
     write_arrays(folder, RunFolder.OVERVIEW, plan.overview.joined(totals.views, coverage.window))
 
     wanted = [
@@ -163,7 +165,7 @@ def _execute(plan: Plan, ledger: Ledger, scheduler: Scheduler, progress: Progres
             write_arrays(folder, RunFolder.CLOSE_UP, view, compress=True)
         cogs.append(Cog(bands, list(bands.dtypes), work / "tiles/biomass", folder, RunFolder.BIOMASS))
     write_cogs(cogs, stage)
-    summary = summarize(plan, coverage.noting(warnings=warnings), totals, of_trees, title)
+    summary = summarize(plan, coverage.noting(notices=notices, warnings=warnings), totals, of_trees, title)
     style_run(folder, summary)
 
     with progress.stage("Report", 1) as advance:
