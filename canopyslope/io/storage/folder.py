@@ -9,6 +9,7 @@ import os
 import posixpath
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -55,6 +56,15 @@ def plain_json(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def _write_uncached(file: IO[bytes], content: bytes) -> int:
+    """How many bytes Linux took. Filling its cache with fresh pages costs a tenth of a run on a virtual machine."""
+    dont_cache = 0x80  # RWF_DONTCACHE, which Python does not name yet
+    if sys.platform == "linux":
+        with suppress(OSError, NotImplementedError):  # before Linux 6.14, and on many file systems
+            return file.seek(os.pwritev(file.fileno(), [content], 0, dont_cache))
+    return 0
 
 
 def draft_name(name: str) -> str:
@@ -173,7 +183,8 @@ class Folder:
             return open(self.locate(name), "rb")
         return open_ranges(self.locate(name), self._remote(name, lambda fs, path: fs.info(path))["size"])
 
-    def write(self, name: str, content: bytes, *, make_parents: bool = True) -> None:
+    def write(self, name: str, content: bytes, *, make_parents: bool = True, bulk: bool = False) -> None:
+        """`bulk` is for one of gigabytes of files, which are not worth keeping in the system's cache."""
         if not self.is_local:
             self._remote(name, lambda fs, path: fs.pipe_file(path, content))
             return
@@ -183,7 +194,7 @@ class Folder:
                 if make_parents:
                     os.makedirs(os.path.dirname(target), exist_ok=True)
                 with open(draft, "wb") as file:
-                    file.write(content)
+                    file.write(memoryview(content)[_write_uncached(file, content) if bulk else 0 :])
                 os.replace(draft, target)
         except BaseException:
             with suppress(OSError):

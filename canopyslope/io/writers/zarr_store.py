@@ -28,9 +28,8 @@ from canopyslope.io.storage.output import Output
 from canopyslope.io.writers.gridded import gridded_layers
 
 CODEC = Blosc(cname="lz4", clevel=5, shuffle=Blosc.SHUFFLE)
-_UNSHUFFLED = Blosc(
-    cname="lz4", clevel=9, shuffle=Blosc.NOSHUFFLE
-)  # a chunk's header tells readers which it is
+# A chunk's header tells readers which of the two it is.
+_UNSHUFFLED = Blosc(cname="lz4", clevel=9, shuffle=Blosc.NOSHUFFLE)
 
 
 def to_zarr(
@@ -146,7 +145,7 @@ class MapStore:
             chunk = missing_cells(self.chunk_shape, dtype)
             chunk[window.relative_to(place).slices] = cells
         try:
-            self.folder.write(f"{name}/{row}.{col}", _encoded(chunk), make_parents=False)
+            self.folder.write(f"{name}/{row}.{col}", _encoded(chunk), make_parents=False, bulk=True)
         except FileNotFoundError as error:
             raise _unseen(self.folder) from error
 
