@@ -31,9 +31,7 @@ CROWN_REACH = 15.0  # m; the widest radius of all
 RISE = np.float32(2.2)  # a metre of rise on the way from the apex counts as this many metres of distance
 AVERTED = np.float32(1.6)  # the way counts this much more, for each unit of cosine that a cell turns away
 LEVEL = np.float32(0.5)  # a gradient this gentle says little of where its apex is, and halves cos φ
-LOWER_HALF = np.float32(
-    2.0
-)  # the way counts this many times, to a cell in the lower half of the crown's depth
+LOWER_HALF = np.float32(2.0)  # the way counts this many times, to the lower half of the crown's depth
 TILT = np.float32(0.5)  # of a cell's drop in the ground, which counts as depth: crowns overhang downhill
 STEP = 0.5  # m; along a way, unless cells are larger. Finer steps would add up the noise of a drone's DSM
 
@@ -72,7 +70,7 @@ def claim_cells(surface: Surface, apexes: np.ndarray, spacing: Spacing) -> np.nd
         (cols, stride, np.float32(0.5 / spacing[0]), np.float32(0.5 / spacing[1])),
         (apexes, apexes + ways.offsets.max(), tops, tops - _depths(surface, apexes) / 2, counts),
         ways,
-        *np.zeros((2, len(ways.offsets)), np.float32),
+        np.zeros((5, len(ways.offsets)), np.float32),
     )
     return claims.astype(np.int32)
 
@@ -117,8 +115,7 @@ def _claim(
     grid: tuple[int, int, np.float32, np.float32],
     trees: tuple[np.ndarray, ...],
     ways: _Ways,
-    levels: np.ndarray,
-    rises: np.ndarray,
+    work: np.ndarray,
 ) -> None:
     """A claim has its cost in the high bits and its tree in the low ones, so the least claim wins.
 
@@ -127,6 +124,7 @@ def _claim(
     (smooth, heights, canopy, up_south, up_east, claims), (cols, stride, per_row, per_col) = layers, grid
     (apexes, farthest, tops, middles, counts), (offsets, before, distances, south, east) = trees, ways
     zero, one, nan, last_cell = np.float32(0), np.float32(1), np.float32(np.nan), np.uint64(len(canopy) - 1)
+    levels, rises, facing_south, facing_east, costs = work[0], work[1], work[2], work[3], work[4]
     tree, width, beside = 0, np.uint64(cols), np.uint64(1)
     for start in range(cols, len(canopy) - cols, cols):
         for at in range(np.uint64(start), np.uint64(start + cols)):
@@ -142,18 +140,20 @@ def _claim(
             canopy[start + col] = canopy[start + cols - 1 - col] = nan
 
         while tree < len(apexes) and min(farthest[tree], len(canopy) - cols - 1) < start + cols:
-            apex, middle, levels[0] = apexes[tree], middles[tree], tops[tree]
-            claims[apex] = tree
-            for k in range(np.uint64(1), np.uint64(counts[tree])):
+            apex, middle, count = apexes[tree], middles[tree], np.uint64(counts[tree])
+            levels[0], claims[apex] = tops[tree], tree
+            for k in range(np.uint64(1), count):
                 cell = min(np.uint64(apex + offsets[k]), last_cell)
-                z = canopy[cell]
-                step = z - levels[before[k]]
-                rise = rises[before[k]] + (step + abs(step)) * np.float32(0.5)  # missing beyond a gap
-                levels[k], rises[k] = z, rise
-                cosine = up_south[cell] * south[k] + up_east[cell] * east[k]
-                cost = (distances[k] + RISE * rise) * (one + AVERTED * (one - cosine))
-                cost = np.float32(cost * (LOWER_HALF if z <= middle else one))
-                claim = np.uint64(cost.view(np.uint32)) << np.uint64(32) | np.uint64(tree)
+                step = canopy[cell] - levels[before[k]]
+                rises[k] = rises[before[k]] + (step + abs(step)) * np.float32(0.5)  # missing beyond a gap
+                levels[k], facing_south[k], facing_east[k] = canopy[cell], up_south[cell], up_east[cell]
+            for k in range(count):  # apart, so that the compiler can take eight cells at a time
+                cosine = facing_south[k] * south[k] + facing_east[k] * east[k]
+                cost = (distances[k] + RISE * rises[k]) * (one + AVERTED * (one - cosine))
+                costs[k] = cost * (LOWER_HALF if levels[k] <= middle else one)
+            for k in range(np.uint64(1), count):
+                cell = min(np.uint64(apex + offsets[k]), last_cell)
+                claim = np.uint64(np.float32(costs[k]).view(np.uint32)) << np.uint64(32) | np.uint64(tree)
                 claims[cell] = min(claims[cell], claim)
             tree += 1
 

@@ -74,7 +74,7 @@ class AutoDetector(Detector):
         )
         z, width, parents = surface.smooth.ravel(), is_peak.shape[1], peaks.copy()
         reaches = np.minimum(BUMP_REACH[0] + BUMP_REACH[1] * heights, WIDEST)
-        is_cut = np.isnan(z.take(_with_neighbours(peaks, width))).any(axis=0)
+        is_cut = np.isnan(z.take(_with_neighbours(peaks, width))).any(axis=1)
         depths = (VALLEY[0] + VALLEY[1] * heights) * np.where(is_cut, CUT_CROWN, 1.0)
         counts = np.searchsorted(distances, reaches * SLACK, side="right")
         around = rows * width + cols, rows, cols, distances
@@ -83,15 +83,15 @@ class AutoDetector(Detector):
 
 
 def _with_neighbours(cells: np.ndarray, width: int) -> np.ndarray:
-    """Nine rows: the cells, and their neighbours."""
-    return np.add.outer(np.dot([(0, 0), *walks.NEIGHBOURS], (width, 1)), cells)
+    """Nine columns: the cells, and their neighbours."""
+    return np.add.outer(cells, np.dot([(0, 0), *walks.NEIGHBOURS], (width, 1)))
 
 
 def _highest_around(surface: Surface, cells: np.ndarray) -> np.ndarray:
     """Of each cell and its neighbours, the highest that has a height."""
     around = _with_neighbours(cells, surface.chm.shape[1])
     z = np.where(np.isnan(surface.chm.take(around)), -np.inf, surface.cells.take(around))
-    return around[z.argmax(axis=0), np.arange(len(cells))]
+    return around[np.arange(len(cells)), z.argmax(axis=1)]
 
 
 @inner
