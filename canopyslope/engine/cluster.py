@@ -46,12 +46,19 @@ def _connect(address: str) -> Client:
         ) from error
 
 
-class _ReuseMemory(WorkerPlugin):
+class _Tuning(WorkerPlugin):
+    """For as long as a command runs. Dask's profiler, which wakes every 10 ms, would slow the chunks by a tenth."""
+
     def setup(self, worker: Any) -> None:
         keep_freed_memory()
+        self.profiler = worker.periodic_callbacks.get("profile")  # a test fails if it is renamed
+        if self.profiler:
+            self.profiler.stop()
 
     def teardown(self, worker: Any) -> None:
         release_freed_memory()
+        if self.profiler and not self.profiler.is_running():
+            self.profiler.start()
 
 
 class Cluster:
@@ -125,7 +132,7 @@ class Cluster:
                     "Install the same version on all workers."
                 )
         name = f"canopyslope-{uuid4().hex}"
-        self._client.register_plugin(_ReuseMemory(), name)
+        self._client.register_plugin(_Tuning(), name)
         self._at_exit.callback(self._unregister, name)
         probe = draft_name(PROBE)
         with folder.expecting_to_write():

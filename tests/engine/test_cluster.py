@@ -14,6 +14,7 @@ from whole_runs import CHUNKS, assert_undisturbed, command, contents, disturb, s
 from written_maps import local_cluster
 
 import canopyslope as cs
+from canopyslope.engine.scheduler import scheduler
 from canopyslope.io.storage.folder import Folder
 from canopyslope.io.writers.zarr_store import MapStore
 
@@ -62,6 +63,18 @@ def test_a_scheduler_gives_the_same_bits_and_plain_progress(cli, tmp_path, on_cl
     assert f": 0/{CHUNKS}\n" in errors
     assert f": {CHUNKS}/{CHUNKS} in " in errors
     assert not {"\x1b", "\r"} & set(errors)
+
+
+def test_the_workers_profiler_rests_only_while_a_command_runs(client, tmp_path):
+    def profiling():
+        return set(
+            client.run(lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running()).values()
+        )
+
+    with scheduler(address=client.scheduler.address) as opened:
+        opened.check_visible(Folder(tmp_path))
+        assert profiling() == {False}
+    assert profiling() == {True}
 
 
 def test_workers_sum_the_predictors(cli, tmp_path, on_cluster, monkeypatch):
