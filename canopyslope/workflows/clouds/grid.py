@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 _LONG_NAMES = {"dtm": "Terrain elevation", "dsm": "Surface elevation"}
 _RECORD = "grid.json"
-_MUCH_NOISE = 0.01  # of the returns
+_MUCH_NOISE = 0.05  # of the returns
 
 
 def grid_points(
