@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import pickle
 import sys
 
@@ -133,3 +134,15 @@ def test_only_passing_errors_are_retried(error, tries, monkeypatch):
     assert len(calls) == tries
     calls.clear()
     assert retry(lambda: flaky(tries - 1)) == "done"
+
+
+@pytest.mark.parametrize("taken", [None, 0, 1000])
+def test_bulk_is_written_whole_however_much_of_it_linux_takes_uncached(tmp_path, monkeypatch, taken):
+    def write(descriptor, buffers, offset, flags):
+        if taken is None:
+            raise OSError("Operation not supported")
+        return os.pwrite(descriptor, buffers[0][:taken], offset)
+
+    monkeypatch.setattr(os, "pwritev", write, raising=False)
+    Folder(tmp_path).write("chunk", content := bytes(range(256)) * 9, bulk=True)
+    assert (tmp_path / "chunk").read_bytes() == content

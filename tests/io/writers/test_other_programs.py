@@ -26,7 +26,7 @@ def run(tmp_path_factory):
     survey, folder = cs.open_survey(FOREST.dtm, FOREST.dsm), tmp_path_factory.mktemp("run")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(join, "ROW_GROUP", 60)
-        return cs.run(survey, folder, format="zarr,cog", title="Upper valley", chunk_size=64, quiet=True)
+        return cs.run(survey, folder, format="zarr,cog", title="Upper valley", chunk_size=96, quiet=True)
 
 
 def test_duckdb_sees_missing_values_as_null(run):
@@ -60,10 +60,10 @@ def test_netcdf_keeps_the_crs_and_says_what_it_holds(run, tmp_path):
 def test_integers_have_a_fill_value_if_any_chunk_is_unwritten(run, tmp_path):
     corners = [slice(0, 30), slice(170, 200)]
     scattered = cs.open_survey(
-        *([layer[part, part] for part in corners] for layer in FOREST[:2]), chunk_size=64
+        *([layer[part, part] for part in corners] for layer in FOREST[:2]), chunk_size=96
     )
     sparse = cs.run(scattered, tmp_path, quiet=True)
-    for folder, chunks, fill in (run.path, 16, None), (sparse.path, 5, 0):
+    for folder, chunks, fill in (run.path, 9, None), (sparse.path, 5, 0):
         layer = Path(folder, "maps.zarr/crown_id")
         assert json.loads((layer / ".zarray").read_text())["fill_value"] == fill
         assert len(list(layer.glob("[0-9]*"))) == chunks

@@ -30,7 +30,7 @@ def run(forest, tmp_path_factory):
 
 
 @pytest.fixture
-def counted(forest):
+def counted(forest, request):
     """The forest in 16 lazy chunks, and how often each was read."""
     reads = Counter()
 
@@ -41,12 +41,15 @@ def counted(forest):
 
         array = getattr(forest, name)
         return array.copy(
-            data=da.from_array(array.values, 64).map_blocks(read, meta=array.values[:0, :0], name=name)
+            data=da.from_array(array.values, getattr(request, "param", 64)).map_blocks(
+                read, meta=array.values[:0, :0], name=name
+            )
         )
 
     return cs.open_survey(lazy("dtm"), lazy("dsm")), reads
 
 
+@pytest.mark.parametrize("counted", [80], indirect=True)  # chunks that hold the halo of the crowns
 def test_maps_read_nothing_until_asked_and_then_only_what_they_need(counted):
     opened, reads = counted
     maps = cs.error_maps(opened)
