@@ -1,6 +1,6 @@
-"""A run of format 2, with a calibration and stands, which every later release must open whole. Never make it anew.
+"""Runs of formats 2 and 3, with a calibration and stands, which later releases must open whole. Never make them anew.
 
-It is sixteen cones in squares of 12 m, 11 to 26 m tall with a radius of 4 m and sides of 30°, on a plane that falls
+Each is sixteen cones in squares of 12 m, 11 to 26 m tall with a radius of 4 m and sides of 30°, on a plane that falls
 to the east at 45°. Each square was a plot, with 10 Mg/ha for each metre of its tree.
 """
 
@@ -15,17 +15,26 @@ import pytest
 import canopyslope as cs
 
 
-@pytest.fixture
-def run(tmp_path):
-    return cs.open_run(shutil.copytree(Path(__file__).parents[1] / "fixtures/format2", tmp_path / "run"))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(params=[2, 3])
+def run(request, tmp_path):
+    run = cs.open_run(shutil.copytree(FIXTURES / f"format{request.param}", tmp_path / "run"))
+    assert run.summary["format_version"] == request.param
+    return run
+
+
+def test_format_3_has_its_uncertainty():
+    run = cs.open_run(FIXTURES / "format3")
+    low, high = run.summary["biomass"]["plain_bias_interval"]
+    assert low < run.summary["biomass"]["plain_bias_percent"] < high
+    assert (run.trees.height_uncertainty > 0).all()
+    np.testing.assert_array_equal(run.maps.chm_uncertainty > 0, run.maps.chm > 0)
 
 
 def test_maps_trees_and_biomass(run):
-    assert (run.summary["format_version"], run.crs.to_epsg(), float(run.maps.chm_corrected.max())) == (
-        2,
-        32632,
-        26,
-    )
+    assert (run.crs.to_epsg(), float(run.maps.chm_corrected.max())) == (32632, 26)
     assert run.trees.height.tolist() == list(range(11, 27))
     np.testing.assert_allclose(run.trees.dv, 4 * (1 - np.tan(np.radians(30))), atol=1e-4)
     plain = float((run.biomass.agb_plain * run.biomass.valid_fraction).sum())
