@@ -74,7 +74,7 @@ class Zonal:
         columns = [(layer, name) for layer in layers for name in SUMS]
         columns += [("trees", name) for name in ("count", *trees) if trees]
         measure = partial(_sums, layers, side, self.run.geobox.width, trees, plain)
-        parts = self.measure("Summing", self._zones(polygons), measure)
+        parts = self.measure(f"Summing {layers[0]}", self._zones(polygons), measure)
         table = pd.DataFrame(np.concatenate([np.empty((0, 2 + len(columns))), *parts]))
         table = table.astype({0: np.int64, 1: np.int64}).groupby([0, 1]).sum().rename_axis(["zone", "square"])
         return table[table[2] > 0].set_axis(pd.MultiIndex.from_tuples(columns), axis=1)
