@@ -5,9 +5,11 @@ python ci/benchmarks/scale.py stands [SQUARE_KM] [--folder DIR]      stands, cal
 python ci/benchmarks/scale.py predictors [SQUARE_KM] [--folder DIR]  a 25 m grid and 100,000 footprints against it
 python ci/benchmarks/scale.py scattered                              plots far apart against the same side by side
 python ci/benchmarks/scale.py apart                                  sums on two tiles 300 km apart, and side by side
+python ci/benchmarks/scale.py first                                  a run that compiles against the next
 """
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -179,6 +181,13 @@ def scattered(folder: Path, scratch: Path, square_km: float) -> None:
     show(jobs, "Vercors, 48 plots")
 
 
+def first(folder: Path, scratch: Path, square_km: float) -> None:
+    os.environ["NUMBA_CACHE_DIR"] = str(scratch / "kernels")
+    dtm, dsm = (mirrored.DATA / f"wellington/{name}.tif" for name in ("dtm", "dsm"))
+    cold, warm = (measure([*COMMAND, "run", "--dtm", dtm, "--dsm", dsm, "-o", scratch / out]) for out in "ab")
+    show({"the second run": warm, "after an install": cold}, "Wellington")
+
+
 def show(jobs: dict, title: str) -> None:
     print(f"{title:<26}{'seconds':>8}{'CPU s':>8}{'peak MB':>9}{'÷ the first':>13}")
     for name, job in jobs.items():
@@ -190,7 +199,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["serial", "stands", "predictors", "scattered", "apart"])
+    parser.add_argument("what", choices=["serial", "stands", "predictors", "scattered", "apart", "first"])
     parser.add_argument("square_km", type=float, nargs="?", default=160)
     parser.add_argument("--folder", type=Path, help="where to keep the survey between calls")
     options = parser.parse_args()
