@@ -14,7 +14,6 @@ import pytest
 
 import canopyslope as cs
 
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
