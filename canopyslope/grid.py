@@ -147,3 +147,10 @@ def grid_coords(geobox: GeoBox) -> xr.Coordinates:
             dict(zip(("standard_name", "long_name", "units"), names, strict=True), axis=name.upper()),
         )
     return xr.Coordinates({**axes, "spatial_ref": ((), 0, mapping)})
+
+
+def geobox_of(layer: Any) -> GeoBox:
+    """The grid of a DataArray that is known to have a regular one."""
+    import odc.geo.xr  # noqa: F401
+
+    return layer.odc.geobox

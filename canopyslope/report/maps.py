@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -138,7 +138,7 @@ class Maps:
             picked.append(bands.isel(y=rows, x=cols))
         pieces = dask.compute(*picked, scheduler=get_sync)
         # A square may reach over ground whose canopy was not surveyed.
-        known = (
+        known: list[Any] = (
             [~np.isnan(cells) for cells in self._density("agb")] if self._has_trees else [True] * len(pieces)
         )
         value, error = (

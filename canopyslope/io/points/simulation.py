@@ -7,7 +7,7 @@ import os
 import numpy as np
 import xarray as xr
 
-from canopyslope.grid import metres_per_unit
+from canopyslope.grid import geobox_of, metres_per_unit
 from canopyslope.io.points.las import GROUND, require_laspy
 
 _THROUGH_SHARE = 0.25  # of the pulses that hit a crown; they go on to the ground for a second return
@@ -30,9 +30,8 @@ def write_cloud(
     """
     require_laspy()
     import laspy
-    import odc.geo.xr  # noqa: F401
 
-    rng, geobox = np.random.default_rng(seed), dtm.odc.geobox
+    rng, geobox = np.random.default_rng(seed), geobox_of(dtm)
     (height, width), grid, unit = geobox.shape, geobox.transform, metres_per_unit(geobox)
     count = round(density * height * width * abs(grid.determinant) * unit**2)
     rows, cols = rng.uniform(0, height, count), rng.uniform(0, width, count)

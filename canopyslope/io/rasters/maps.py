@@ -61,7 +61,7 @@ def open_map(
         has_data = _everywhere
     else:
         array = xr.DataArray(cells, xr_coords(grid.geobox, dims=("y", "x")), ("y", "x"), attrs=attrs)
-    array.rio.set_spatial_dims(*array.dims[::-1], inplace=True)
+    array.rio.set_spatial_dims(str(array.dims[1]), str(array.dims[0]), inplace=True)
     if grid.crs is not None:
         array.rio.write_crs(grid.crs, inplace=True)
     array.rio.write_transform(

@@ -17,7 +17,7 @@ _NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata")  # as ri
 _LAYER_NAME = re.compile(r"(?!\.|(x|y|spatial_ref)$)[^/\\]+")
 
 
-def gridded_layers(maps: xr.Dataset | xr.DataArray) -> tuple[dict[str, xr.Variable], GeoBox]:
+def gridded_layers(maps: xr.Dataset | xr.DataArray) -> tuple[dict[str, xr.Variable], GeoBox]:  # type: ignore[type-arg, unused-ignore]
     """The layers as numbers on (y, x), with NaN for missing floats, and their grid. Computes nothing."""
     import rioxarray  # noqa: F401
 
@@ -43,7 +43,7 @@ def gridded_layers(maps: xr.Dataset | xr.DataArray) -> tuple[dict[str, xr.Variab
     return layers, GeoBox(shape, Affine(width, 0, left, 0, height, top), wkt)
 
 
-def _layer(name: str, layer: xr.DataArray) -> xr.Variable:
+def _layer(name: str, layer: xr.DataArray) -> xr.Variable:  # type: ignore[type-arg, unused-ignore]
     if not _LAYER_NAME.fullmatch(name):
         raise InputError(f"A layer cannot be called '{name}'. Rename it.")
     cells = layer.variable.squeeze(

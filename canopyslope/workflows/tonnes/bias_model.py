@@ -17,7 +17,7 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError, log, redact
-from canopyslope.grid import metres_per_unit
+from canopyslope.grid import geobox_of, metres_per_unit
 from canopyslope.io.rasters.maps import open_map
 from canopyslope.io.rasters.survey import open_survey
 from canopyslope.io.storage.output import Output
@@ -159,7 +159,7 @@ class BiasModel:
         survey = dtm if isinstance(dtm, xr.Dataset) else open_survey(dtm=dtm)
         radius, fitted = self.fitted_on["slope_radius"], self.fitted_on["resolution"]
         slope = error_maps(survey, layers="mean_slope", slope_radius=radius)["mean_slope"]
-        if (size := _cell_size(slope.odc.geobox)) > 2 * max(radius, fitted):
+        if (size := _cell_size(geobox_of(slope))) > 2 * max(radius, fitted):
             log.warning(
                 f"The DTM has {size:g} m cells and the model was fitted on {fitted:g} m. So coarse a DTM flattens "
                 "slopes, and the correction will be too small."
@@ -181,7 +181,7 @@ class BiasModel:
             raise InputError(
                 "This model is of format 1, and knows only maps from single trees. Fit it again."
             )
-        curve, grid = BiasCurve(**coefficients), biomass.odc.geobox
+        curve, grid = BiasCurve(**coefficients), geobox_of(biomass)
         degrees = area_mean(slope, grid)
         values = da.asarray(biomass.data).rechunk(degrees.chunks)
         impossible = (values < 0) | da.isin(values, _NO_BIOMASS)

@@ -156,7 +156,8 @@ def on_grid(layers: Mapping[str, tuple[Any, dict[str, Any]]], geobox: GeoBox, li
         coords["y"] = coords["y"].copy(data=centres.e * np.arange(geobox.height) + centres.f)
     variables = {name: (dims, *layer) for name, layer in layers.items()}
     maps = xr.Dataset(variables, coords | {"spatial_ref": mapping})
-    return maps.rio.set_spatial_dims(dims[1], dims[0]).rio.write_grid_mapping(inplace=True)
+    maps.rio.set_spatial_dims(dims[1], dims[0], inplace=True).rio.write_grid_mapping(inplace=True)
+    return maps
 
 
 def _apply(a: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from odc.geo.geobox import GeoBox
 
 from canopyslope.errors import InputError
-from canopyslope.grid import Window
+from canopyslope.grid import Window, geobox_of
 from canopyslope.io.rasters.files.arrays import map_dims
 from canopyslope.io.rasters.maps import open_grid, open_map
 from canopyslope.methods.cells.overlay import cell_integrals
@@ -45,7 +45,7 @@ def regrid(layer: Any, like: Any) -> xr.DataArray | xr.Dataset:
     if isinstance(layer, xr.Dataset):
         return means
     mean = means["layer"].rename(layers["layer"].name)
-    return mean.rio.set_spatial_dims(*mean.dims[::-1])
+    return mean.rio.set_spatial_dims(str(mean.dims[1]), str(mean.dims[0]))
 
 
 def open_layer(source: Any, option: str) -> xr.DataArray:
@@ -63,7 +63,7 @@ def open_layer(source: Any, option: str) -> xr.DataArray:
 
 def area_mean(layer: xr.DataArray, target: GeoBox) -> da.Array:
     """Lazy float32 means of the valid cells of a layer from `open_map`, NaN where there is none."""
-    cells, overlay = layer.data if layer.chunks else layer.chunk().data, Overlay.of(layer.odc.geobox, target)
+    cells, overlay = layer.data if layer.chunks else layer.chunk().data, Overlay.of(geobox_of(layer), target)
     rows, cols = (np.cumsum((0, *sizes)).tolist() for sizes in cells.chunks)
     has_data, parts = layer.encoding.get("has_data", lambda _: True), defaultdict(list)
 

@@ -140,7 +140,7 @@ def _refusal(dtm: np.ndarray, dsm: np.ndarray, coverage: Coverage) -> str | None
 def _collar(heights: np.ndarray) -> np.ndarray:
     """Cells of exactly 0 where hardly any other is near 0: undeclared nodata, and not the sea."""
     zero, size = heights == 0, np.abs(heights)
-    return zero & _is_collar(zero.sum(), np.sum((size > 0) & (size < _LOW)), np.sum(size > 0))
+    return zero & _is_collar(int(zero.sum()), int(np.sum((size > 0) & (size < _LOW))), int(np.sum(size > 0)))
 
 
 def _is_collar(zeros: int, low: int, others: int) -> bool:
