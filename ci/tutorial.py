@@ -16,6 +16,7 @@ def steps(dtm, dsm):
     Path("DTM.tif").symlink_to(dtm)
     Path("DSM.tif").symlink_to(dsm)
     plt.switch_backend("agg")
+    plt.close("all")
     variables = {}
     for cell in re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):
         with contextlib.redirect_stdout(io.StringIO()) as printed:

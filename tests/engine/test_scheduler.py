@@ -74,7 +74,8 @@ def test_after_an_error_nothing_is_still_writing(chosen, tmp_path, error):
             raise InputError("a.tif is cut short.")
 
     def interrupt(result):
-        raise KeyboardInterrupt
+        if error is KeyboardInterrupt:  # on a busy machine the slow task's result may come before the error
+            raise KeyboardInterrupt
 
     with pytest.raises(error):
         chosen.run([[dask.delayed(write_slowly)(), dask.delayed(fail)()]], interrupt)

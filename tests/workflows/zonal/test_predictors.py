@@ -221,8 +221,8 @@ def test_the_users_rows_and_columns_are_kept(cli, run, source, target, tmp_path)
     assert cli("predictors", run.path, "--at", at, "--radius", 12.5, "-o", output)[0] == 0
     read = {
         "parquet": gpd.read_parquet,
-        "gpkg": lambda p: gpd.GeoDataFrame.from_arrow(
-            read_arrow(p)[1], to_pandas_kwargs={"integer_object_nulls": True}
+        "gpkg": lambda p: gpd.read_file(p).assign(
+            orbit=read_arrow(p)[1].to_pandas(integer_object_nulls=True).orbit
         ),
         "csv": lambda p: pd.read_csv(
             p, dtype={"beam": str, "orbit": "Int64"}, keep_default_na=False, na_values=[""]
