@@ -6,6 +6,7 @@ They call the codec themselves, because zarr's event loop and copies cost as muc
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -103,7 +104,7 @@ class MapStore:
 
         rows, cols = geobox.shape
         dtypes = {name: np.dtype(dtype).newbyteorder("<") for name, (dtype, _) in layers.items()}
-        fills = {name: told["_FillValue"] for name, (_, told) in layers.items() if "_FillValue" in told}
+        fills = {name: own["_FillValue"] for name, (_, own) in layers.items() if "_FillValue" in own}
         store = cls(folder, (rows, cols), (min(chunk_size, rows), min(chunk_size, cols)), dtypes, fills)
 
         files: dict[str, Any] = {}  # in memory first, so that each reaches the folder whole
@@ -128,8 +129,11 @@ class MapStore:
             described = plain_json({**layer_attrs, **placed, "_ARRAY_DIMENSIONS": ["y", "x"]})
             create(name, **layout, fill_value=fill, attributes=described)
         zarr.consolidate_metadata(files, zarr_format=2)
-        for name, content in files.items():
-            folder.write(name, content.to_bytes())
+        contents = {name: content.to_bytes() for name, content in files.items()}
+        # Some releases of zarr list the arrays in another order in each process.
+        contents[".zmetadata"] = json.dumps(json.loads(contents[".zmetadata"]), sort_keys=True).encode()
+        for name, content in contents.items():
+            folder.write(name, content)
         return store
 
     def write(self, name: str, window: Window, cells: np.ndarray) -> None:
