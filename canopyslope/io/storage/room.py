@@ -42,8 +42,8 @@ def _lack_of_room(error: Exception, path: str) -> int | None:
         return error.errno if error.errno in _NO_ROOM else None
     if type(error).__module__.partition(".")[0] not in _FORGETFUL and not isinstance(error, OSError):
         return None
-    if told := [code for code in _NO_ROOM if os.strerror(code) in str(error)]:
-        return told[0]
+    if named := [code for code in _NO_ROOM if os.strerror(code) in str(error)]:
+        return named[0]
     while not os.path.exists(path):
         path = os.path.dirname(path)
     if "disk is full" in str(error) or shutil.disk_usage(path).free < _NEARLY_FULL:

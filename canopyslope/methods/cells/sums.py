@@ -73,7 +73,7 @@ def histograms(
     """
     room = min((spans[:, 3] - spans[:, 2]).sum(), count * BINS) + 1
     counts, bins, starts = np.empty(room, np.int32), np.empty(room, np.int32), np.zeros(count + 1, np.int32)
-    tally, i, kept = np.zeros(BINS, np.int32), 0, 0
+    in_bin, i, kept = np.zeros(BINS, np.int32), 0, 0
     for zone in range(count):
         low, high = BINS, -1
         while i < len(spans) and spans[i, 0] == zone:
@@ -81,13 +81,13 @@ def histograms(
                 height = heights[spans[i, 1], col]
                 if abs(height) < np.inf:
                     at = int(min(max((np.float64(height) - LOWEST) * BINS_PER_METRE + 0.5, 0.0), BINS - 1.0))
-                    tally[at] += 1
+                    in_bin[at] += 1
                     low, high = min(low, at), max(high, at)
             i += 1
         for at in range(low, high + 1):  # without a branch, which the processor could not predict
-            counts[kept], bins[kept] = tally[at], at
-            kept += tally[at] > 0
-            tally[at] = 0
+            counts[kept], bins[kept] = in_bin[at], at
+            kept += in_bin[at] > 0
+            in_bin[at] = 0
         starts[zone + 1] = kept
     return counts[:kept], bins[:kept], starts
 
