@@ -117,7 +117,7 @@ def test_wide_strips_are_read_in_slabs_and_no_file_stays_open(tmp_path, reads, m
     survey = open_survey(write(tmp_path / "a.tif", DTM, blockysize=8), bounds=(WEST, 0, WEST + 9, NORTH - 5))
     np.testing.assert_array_equal(survey.dtm, DTM[5:, :9])
     assert max(window.shape[0] for _, window in reads) == 48
-    assert not [file for file in psutil.Process().open_files() if file.path.endswith("a.tif")]
+    assert str(tmp_path / "a.tif") not in [file.path for file in psutil.Process().open_files()]
 
 
 def test_check_samples_little_of_a_large_survey(tmp_path, reads):
